@@ -1,0 +1,1 @@
+"""Model, loss and data as pure functions of θ, and sums over rows."""
