@@ -27,7 +27,7 @@ class Decision(nn.Module):
         self.value = nn.Parameter(torch.atleast_1d(value).clone())
 
     def forward(self, rows: Tensor) -> Tensor:
-        """Return the decision once a row: shape (rows, d), or (rows,) for one number on flat rows."""
+        """Return the decision once a row: (rows, d), or (rows,) for one number on flat rows."""
         if rows.ndim == 1 and self.value.numel() == 1:
             return self.value.reshape(1).expand(len(rows))
         return self.value.expand(len(rows), *self.value.shape)
