@@ -1,0 +1,1 @@
+"""Curvature products and solves."""

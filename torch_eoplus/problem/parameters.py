@@ -1,0 +1,124 @@
+"""The parameters to correct, and their layout in the flat vector θ."""
+
+import difflib
+from collections.abc import Iterable, Mapping
+
+import torch
+from torch import Tensor, nn
+
+from torch_eoplus.errors import InputError, InputTypeError, UnsupportedError
+
+Selector = str | nn.Module | Tensor
+Selection = Selector | Iterable[Selector] | None
+
+
+def unwrap(model: nn.Module) -> nn.Module:
+    """Return the module inside any `torch.compile` and data-parallel wrappers."""
+    if not isinstance(model, nn.Module):
+        raise InputTypeError(f"The model is a {type(model).__name__}. Give a torch.nn.Module.")
+    if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
+        return unwrap(model.module)
+    inner = model._modules.get("_orig_mod")
+    return model if inner is None else unwrap(inner)
+
+
+def named_parameters(model: nn.Module, *, aliases: bool = False) -> dict[str, nn.Parameter]:
+    """Return the parameters by the names that they have without wrappers."""
+    pairs = unwrap(model).named_parameters(remove_duplicate=not aliases)
+    return {name.replace("_orig_mod.", ""): parameter for name, parameter in pairs}
+
+
+class ParameterSpace:
+    """Converts between a name-to-tensor dict and vectors whose last axis has length `size`."""
+
+    def __init__(self, parameters: Mapping[str, Tensor]) -> None:
+        self.shapes = {name: parameter.shape for name, parameter in parameters.items()}
+        self.sizes = [shape.numel() for shape in self.shapes.values()]
+        self.size = sum(self.sizes)
+
+    def flatten(self, tensors: Mapping[str, Tensor]) -> Tensor:
+        """Join tensors, which may share leading axes, into shape (..., size)."""
+        parts = []
+        for name, shape in self.shapes.items():
+            leading = tensors[name].shape[: tensors[name].ndim - len(shape)]
+            parts.append(tensors[name].reshape(*leading, shape.numel()))
+        return torch.cat(parts, dim=-1)
+
+    def unflatten(self, vectors: Tensor) -> dict[str, Tensor]:
+        """Split shape (..., size) into named tensors that keep the leading axes."""
+        parts = vectors.split(self.sizes, dim=-1)
+        return {
+            name: part.reshape((*vectors.shape[:-1], *shape))
+            for (name, shape), part in zip(self.shapes.items(), parts, strict=True)
+        }
+
+
+def select_parameters(model: nn.Module, selection: Selection) -> dict[str, nn.Parameter]:
+    """Resolve names, submodules, parameters or "last_layer"; by default all that require grad."""
+    everything = named_parameters(model)
+    if selection is None:
+        wanted = {id(parameter) for parameter in everything.values() if parameter.requires_grad}
+    else:
+        selectors = [selection] if isinstance(selection, Selector) else list(selection)
+        wanted = {id(parameter) for one in selectors for parameter in _resolve(model, one)}
+    if not wanted:
+        raise InputError(
+            "No parameter is selected: none requires grad, or `parameters` is empty. "
+            "Name the ones to use, for example parameters='last_layer'."
+        )
+    if not wanted <= set(map(id, everything.values())):
+        raise InputError(
+            "`parameters` has a submodule or tensor that is not part of this model. "
+            "Take it from the same model object, or give its name."
+        )
+    chosen = {name: parameter for name, parameter in everything.items() if id(parameter) in wanted}
+    for name, parameter in chosen.items():
+        if isinstance(parameter, nn.UninitializedParameter) or parameter.is_meta:
+            raise InputError(f"The parameter {name} has no values. Load or train the model first.")
+        if not parameter.is_floating_point() or hasattr(parameter, "device_mesh"):
+            raise UnsupportedError(
+                f"The parameter {name} is complex, quantised or sharded. "
+                "Select whole floating-point parameters with `parameters=`."
+            )
+    return chosen
+
+
+def _resolve(model: nn.Module, selector: Selector) -> list[Tensor]:
+    if isinstance(selector, nn.Module):
+        return list(selector.parameters())
+    if isinstance(selector, Tensor):
+        return [selector]
+    if not isinstance(selector, str):
+        raise InputTypeError(
+            f"`parameters` has a {type(selector).__name__}. Give names, submodules or 'last_layer'."
+        )
+    named = named_parameters(model, aliases=True)
+    name = selector.replace("_orig_mod.", "")
+    for prefix in (name, name.removeprefix("module.") if unwrap(model) is not model else name):
+        found: list[Tensor] = [p for n, p in named.items() if f"{n}.".startswith(f"{prefix}.")]
+        if found:
+            return found
+    if selector == "last_layer":
+        return _last_layer(model)
+    close = difflib.get_close_matches(name, named, n=5, cutoff=0.3) or list(named)[:5]
+    raise InputError(
+        f"The model has no parameter or submodule named {selector!r}. Use a name from "
+        f"model.named_parameters(), such as {', '.join(map(repr, close))}, or 'last_layer'."
+    )
+
+
+def _last_layer(model: nn.Module) -> list[Tensor]:
+    """Return the parameters of the last registered module that has some of its own."""
+    layers = [
+        module
+        for name, module in model.named_modules()
+        if "parametrizations" not in name.split(".")
+        and (any(p is not None for p in module._parameters.values()) or _is_parametrized(module))
+    ]
+    if not layers:
+        return []
+    return list(layers[-1].parameters(recurse=_is_parametrized(layers[-1])))
+
+
+def _is_parametrized(module: nn.Module) -> bool:
+    return "parametrizations" in module._modules

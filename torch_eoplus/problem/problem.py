@@ -1,0 +1,222 @@
+"""Model, loss and data as pure functions of θ."""
+
+import copy
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_eoplus.errors import InputError
+from torch_eoplus.problem import trees
+from torch_eoplus.problem.batches import Batches
+from torch_eoplus.problem.forward import Forward, default_forward, output_and_target
+from torch_eoplus.problem.losses import Loss, RowLoss
+from torch_eoplus.problem.model import FunctionalModel
+from torch_eoplus.problem.parameters import Selection
+from torch_eoplus.problem.ranks import Ranks
+from torch_eoplus.problem.rows import Rows
+from torch_eoplus.problem.tables import as_tensor, require_finite
+from torch_eoplus.problem.trees import Batch
+
+RowFunction = Callable[[Batch], Any]
+"""`batch -> one value, or one vector, a row`."""
+
+Callback = Callable[[nn.Module, Batch], Any]
+"""`(model, batch) -> one value, or one vector, a row`."""
+
+
+class Problem:
+    """The objective mean(ℓ(θ; rowᵢ)) + weight_decay / 2 · ‖θ‖², on this rank's rows.
+
+    Use it inside `with problem.session():`. Per-row results are in the order of `batches`, and
+    `rows` reduces them.
+
+    Attributes:
+        theta: The trained parameters θ̂, shape (p,).
+        outputs: The model's outputs at θ̂, in its own shape.
+        targets: The targets, as `forward` gave them.
+        spans: For each batch, its slice of this rank's rows.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        loss: Loss,
+        data: Any,
+        *,
+        parameters: Selection = None,
+        forward: Forward | None = None,
+        weight_decay: float = 0.0,
+        weights: RowFunction | None = None,
+        clusters: RowFunction | None = None,
+        process_group: Any = None,
+    ) -> None:
+        if not 0 <= weight_decay < math.inf:
+            raise InputError(
+                f"weight_decay is {weight_decay}. Give the finite value ≥ 0 trained with."
+            )
+        self.model = FunctionalModel(model, parameters)
+        self.space = self.model.space
+        self.forward = forward or default_forward
+        self.ranks = Ranks(process_group, self.model.device)
+        self.weights, self.clusters = weights, clusters
+        with self.session():
+            self.theta = self.model.read_theta()
+            self._load(data, "data")
+            self._predict()
+            self.loss = RowLoss(loss, self.outputs, self.targets)
+            self._check_losses()
+            # Torch's mean divides by the total class weight, and training set the decay against it.
+            divisor = float(self.rows.mean(self.loss.mean_divisors(self.outputs, self.targets)))
+            self.weight_decay = weight_decay * divisor
+
+    @contextmanager
+    def session(self) -> Iterator[None]:
+        """Borrow the model, and let a failure on any rank raise on all."""
+        with self.ranks.sharing_failures(), self.model.borrowed():
+            yield
+
+    def on(self, data: Any, name: str, *, weighted: bool = True, local: bool = False) -> "Problem":
+        """Return the same problem on other labelled rows.
+
+        Args:
+            data: The rows.
+            name: What error messages call them.
+            weighted: Whether `weights` and `clusters` apply to them too.
+            local: Whether this rank holds them whole, rather than a shard.
+        """
+        other = copy.copy(self)
+        other.ranks = Ranks(None, self.model.device) if local else self.ranks
+        if not weighted:
+            other.weights = other.clusters = None
+        other._load(data, name)
+        other._predict()
+        other._check_losses()
+        return other
+
+    def read(self, data: Any, name: str) -> Batches:
+        """Return `data` as batches for this model."""
+        module = self.model.module
+        embeds = any(isinstance(m, nn.Embedding | nn.EmbeddingBag) for m in module.modules())
+        return Batches(
+            data,
+            name=name,
+            device=self.model.device,
+            dtype=self.model.dtype,
+            ranks=self.ranks,
+            float_inputs=not embeds,
+            model_size=sum(parameter.numel() for parameter in module.parameters()),
+        )
+
+    def run(self, theta: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
+        """Return one batch's output and target at `theta`. Differentiable with `torch.func`."""
+        with self.model.at(theta) as module:
+            return output_and_target(self.forward, module, batch)
+
+    def outputs_at(self, theta: Tensor) -> Tensor:
+        """Return the outputs of all of this rank's rows."""
+        with torch.no_grad():
+            return torch.cat([self.run(theta, batch)[0] for batch in self.batches])
+
+    def objective(self, theta: Tensor, outputs: Tensor | None = None) -> Tensor:
+        """Return the objective at `theta`, given the outputs there if they are at hand."""
+        losses = self.loss(self.outputs_at(theta) if outputs is None else outputs, self.targets)
+        return self.rows.mean(losses) + self.weight_decay / 2 * theta.double().square().sum()
+
+    def column(self, function: RowFunction, name: str) -> Tensor:
+        """Return `function(batch)` for all of this rank's rows, shape (rows, width)."""
+        return per_row(function, self.batches, [s.stop - s.start for s in self.spans], name)
+
+    def evaluate(self, callback: Callback, theta: Tensor, name: str) -> Tensor:
+        """Return `callback(model, batch)` at `theta` for this rank's rows, shape (rows, width)."""
+        with self.model.at(theta) as module:
+            return self.column(lambda batch: callback(module, batch), name)
+
+    def _load(self, data: Any, name: str) -> None:
+        self.name = name
+        self.batches = self.read(data, name)
+
+    def _predict(self) -> None:
+        with torch.no_grad():
+            pairs = [self.run(self.theta, batch) for batch in self.batches]
+        ends = torch.tensor([len(output) for output, _ in pairs], device="cpu").cumsum(0).tolist()
+        self.spans = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
+        shapes = {(output.shape[1:], target.shape[1:]) for output, target in pairs}
+        if len(shapes) > 1:
+            raise InputError(
+                f"The shape of a row's output or target changes between batches of {self.name}: "
+                f"{sorted(shapes)[:2]}. Pad them to one shape."
+            )
+        self.outputs, self.targets = (torch.cat(column) for column in zip(*pairs, strict=True))
+        require_finite(self.outputs, f"The model's output on {self.name}")
+        weights = self._label(self.weights, "`weights`")
+        weights = self.theta.new_ones(len(self.outputs)) if weights is None else weights
+        clusters = self._label(self.clusters, "`clusters`")
+        self.rows = Rows(weights * (not self.batches.borrowed), clusters, self.ranks)
+
+    def _label(self, function: RowFunction | None, name: str) -> Tensor | None:
+        if function is None:
+            return None
+        if not callable(function):
+            raise InputError(
+                f"{name} must be a function of the batch. Put the values into the data, as in "
+                "(inputs, targets, values), and pass `lambda batch: batch[2]`."
+            )
+        values = self.column(function, name)
+        if values.shape[1] != 1:
+            raise InputError(f"{name} returned {values.shape[1]} values a row. Return one.")
+        return values[:, 0]
+
+    def _check_losses(self) -> None:
+        self.loss.check_labels(self.outputs, self.targets)
+        require_finite(self.loss(self.outputs, self.targets), f"The loss on {self.name}")
+
+
+def as_rows(values: Any, rows: int | None, name: str, device: torch.device) -> Tensor:
+    """Return what a user's function gave for one batch as shape (rows, width)."""
+    tensor = values if isinstance(values, Tensor) else as_tensor(values, f"The result of {name}")
+    if rows == 1 and tensor.shape[:1] != (1,):
+        tensor = tensor[None]  # A bare squeeze() drops the row axis of a one-row batch.
+    if tensor.ndim == 0 or len(tensor) != (rows or len(tensor)) or tensor.numel() == 0:
+        raise InputError(
+            f"{name} returned shape {tuple(tensor.shape)} for a batch of {rows} rows. Return one "
+            f"value a row, shape ({rows},) or ({rows}, m); the corrector takes the mean itself."
+        )
+    return tensor.reshape(len(tensor), -1).to(device)
+
+
+def per_row(function: RowFunction, batches: Batches, sizes: list[int] | None, name: str) -> Tensor:
+    """Evaluate a user's function on every batch, and check that it gives each row its own value."""
+    parts: list[Tensor] = []
+    checked = False
+    with torch.no_grad():
+        for index, batch in enumerate(batches):
+            rows = trees.plain_rows(batch) if sizes is None else sizes[index]
+            parts.append(as_rows(function(batch), rows, name, batches.device))
+            if not checked and rows == trees.plain_rows(batch) and (rows or 0) > 2:
+                _check_rows_apart(function, batch, parts[-1], name)
+                checked = True
+    if len({part.shape[1] for part in parts}) > 1:
+        raise _mixes_rows(name)
+    values = torch.cat(parts)
+    require_finite(values, f"The result of {name}")
+    return values
+
+
+def _check_rows_apart(function: RowFunction, batch: Batch, values: Tensor, name: str) -> None:
+    count = min(len(values) - 1, 7)
+    few = as_rows(function(trees.take(batch, slice(0, count))), count, name, values.device).double()
+    size = values.double().nan_to_num(0, 0, 0).abs().amax(0)
+    if few.shape[1] != values.shape[1] or bool(((few - values[:count]).abs() > 2e-3 * size).any()):
+        raise _mixes_rows(name)
+
+
+def _mixes_rows(name: str) -> InputError:
+    return InputError(
+        f"What {name} returns for a row depends on the other rows of its batch. Look for a mean "
+        "over the batch, random numbers, a one_hot without num_classes, or an output of shape "
+        "(rows, 1) broadcast against a target of shape (rows,). Return each row's own value."
+    )
