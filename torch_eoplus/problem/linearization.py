@@ -2,14 +2,20 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
 from torch_eoplus.problem import trees
+from torch_eoplus.problem.batches import Batches
+from torch_eoplus.problem.jacobians.layered import LayeredJacobian, trace
+from torch_eoplus.problem.jacobians.parts import DensePart
 from torch_eoplus.problem.metric import OutputMetric, loss_metric
 from torch_eoplus.problem.problem import Problem
 from torch_eoplus.problem.trees import Batch
+
+_LAYERED: WeakKeyDictionary[Batches, bool] = WeakKeyDictionary()
 
 
 class Linearization:
@@ -22,8 +28,29 @@ class Linearization:
     def __init__(self, problem: Problem, theta: Tensor | None = None) -> None:
         self.problem = problem
         self.theta = problem.theta if theta is None else theta
-        self.outputs = problem.outputs if theta is None else problem.outputs_at(theta)
-        self.width = self.outputs[0].numel()
+        self.width = problem.outputs[0].numel()
+        self._kept: list[LayeredJacobian] = []
+        outputs = self._keep()
+        self.outputs = problem.outputs
+        if theta is not None:
+            self.outputs = torch.cat(outputs) if outputs else problem.outputs_at(theta)
+
+    def _keep(self) -> list[Tensor]:
+        problem, size, outputs = self.problem, len(self.theta), []
+        verdict = _LAYERED.get(problem.batches)
+        for batch in problem.batches if verdict is not False else ():
+            traced = trace(problem, self.theta, batch, check=verdict is None)
+            if traced is None:
+                self._kept, outputs = [], []
+                break
+            outputs.append(traced[0])
+            self._kept.append(traced[1])
+        _LAYERED[problem.batches] = bool(outputs)
+        if size <= 64 and size * problem.outputs.numel() <= 2**26:
+            columns = [jacobian.columns().permute(1, 2, 0) for _, jacobian in self.blocks()]
+            parts = [DensePart(slice(0, size), values.contiguous()) for values in columns]
+            self._kept = [LayeredJacobian([part]) for part in parts]
+        return outputs
 
     @cached_property
     def slopes(self) -> Tensor:
@@ -59,8 +86,11 @@ class Linearization:
             ]
         )
 
-    def blocks(self) -> Iterator[tuple[slice, "BatchJacobian"]]:
+    def blocks(self) -> Iterator[tuple[slice, "BatchJacobian | LayeredJacobian"]]:
         """Yield each batch's rows and Jacobian."""
+        if self._kept:
+            yield from zip(self.problem.spans, self._kept, strict=True)
+            return
         for span, batch in zip(self.problem.spans, self.problem.batches, strict=True):
             yield span, BatchJacobian(self.problem, self.theta, batch)
 
