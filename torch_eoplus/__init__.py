@@ -1,6 +1,30 @@
 """Improve a trained PyTorch model with side information and no new labels."""
 
+from torch_eoplus.correction import Correction
+from torch_eoplus.corrector import ControlVariateCorrector
 from torch_eoplus.errors import EOPlusError, EOPlusWarning
+from torch_eoplus.methods.analytic import Analytic
+from torch_eoplus.methods.fixed import Fixed
+from torch_eoplus.moments.means import AuxiliaryMean, KnownMean, TailProbability
+from torch_eoplus.moments.noise import IndependentNoise, SymmetricNoise
+from torch_eoplus.moments.predictions import InvariantMean, PredictionPowered
 from torch_eoplus.problem.decisions import Decision, NewsvendorLoss, PinballLoss
 
-__all__ = ["Decision", "EOPlusError", "EOPlusWarning", "NewsvendorLoss", "PinballLoss"]
+__all__ = [
+    "Analytic",
+    "AuxiliaryMean",
+    "ControlVariateCorrector",
+    "Correction",
+    "Decision",
+    "EOPlusError",
+    "EOPlusWarning",
+    "Fixed",
+    "IndependentNoise",
+    "InvariantMean",
+    "KnownMean",
+    "NewsvendorLoss",
+    "PinballLoss",
+    "PredictionPowered",
+    "SymmetricNoise",
+    "TailProbability",
+]

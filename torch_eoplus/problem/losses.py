@@ -16,6 +16,7 @@ from torch_eoplus.problem.decisions import NewsvendorLoss, PinballLoss, align_ta
 
 Loss = Callable[..., Tensor]
 
+_BINARY_LOGIT_LOSSES = (nn.BCEWithLogitsLoss, functional.binary_cross_entropy_with_logits)
 _FAMILIES: dict[str, tuple[Any, ...]] = {
     "logits": (nn.CrossEntropyLoss, functional.cross_entropy),
     "log_probabilities": (nn.NLLLoss, functional.nll_loss),
@@ -49,6 +50,8 @@ class RowLoss:
         base = loss.func if isinstance(loss, functools.partial) else type(loss)
         base = loss if inspect.isroutine(loss) else base
         self.family = next((name for name, kinds in _FAMILIES.items() if base in kinds), None)
+        self.is_binary_logit = base in _BINARY_LOGIT_LOSSES
+        self.target_shape = target.shape[1:]
         self._unreduced = _without_reduction(loss, output)
         self._reshape = self.family in ("elementwise", "probability")
         self._one_at_a_time = False

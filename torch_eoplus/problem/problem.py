@@ -79,13 +79,22 @@ class Problem:
         with self.ranks.sharing_failures(), self.model.borrowed():
             yield
 
-    def on(self, data: Any, name: str, *, weighted: bool = True, local: bool = False) -> "Problem":
-        """Return the same problem on other labelled rows.
+    def on(
+        self,
+        data: Any,
+        name: str,
+        *,
+        weighted: bool = True,
+        labelled: bool = True,
+        local: bool = False,
+    ) -> "Problem":
+        """Return the same problem on other rows.
 
         Args:
             data: The rows.
             name: What error messages call them.
             weighted: Whether `weights` and `clusters` apply to them too.
+            labelled: Whether their targets are ones that the loss can take.
             local: Whether this rank holds them whole, rather than a shard.
         """
         other = copy.copy(self)
@@ -94,7 +103,8 @@ class Problem:
             other.weights = other.clusters = None
         other._load(data, name)
         other._predict()
-        other._check_losses()
+        if labelled:
+            other._check_losses()
         return other
 
     def read(self, data: Any, name: str) -> Batches:

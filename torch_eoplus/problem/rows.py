@@ -65,8 +65,27 @@ class Rows:
 
     def sampling_variance(self, values: Tensor) -> Tensor:
         """Return the diagonal of `sampling_covariance(values)` without forming the rest."""
-        squares = self._unit_totals(self.centred(values)).square().sum(0)
-        return self.ranks.sum(squares) if self.clusters is None else squares
+        return self._over_units(self._unit_totals(self.centred(values)).square().sum(0))
+
+    def sampling_traces(self, stack: Tensor) -> Tensor:
+        """Return the trace of `sampling_covariance` for each pair of a (q, rows, a) stack."""
+        totals = torch.stack([self._unit_totals(self.centred(one)).flatten() for one in stack])
+        return self._over_units(totals @ totals.T)
+
+    def variance_ratio(self, after: Tensor, before: Tensor) -> tuple[float, float]:
+        """Return the ratio of two total sampling variances, and its standard error."""
+        top, bottom = (self._unit_totals(self.centred(x)).square().sum(1) for x in (after, before))
+        total = float(self._over_units(bottom.sum()))
+        if total == 0:
+            return 1.0, 0.0
+        ratio = float(self._over_units(top.sum())) / total
+        return ratio, float(self._over_units((top - ratio * bottom).square().sum())) ** 0.5 / total
+
+    def cluster_sums(self, values: Tensor) -> Tensor:
+        """Return zᵢ such that mean(xᵢzᵢᵀ) is the covariance of x and `values` over clusters."""
+        if self.clusters is None:
+            return values
+        return self._unit_totals(values)[self.clusters] * self.effective_count
 
     def quantile(self, values: Tensor, level: float) -> Tensor:
         """Return the weighted quantile of each column of (rows, a) values."""
@@ -96,4 +115,7 @@ class Rows:
     def _unit_products(self, left: Tensor, right: Tensor) -> Tensor:
         totals = self._unit_totals(left)
         products = totals.T @ (totals if right is left else self._unit_totals(right))
-        return self.ranks.sum(products) if self.clusters is None else products
+        return self._over_units(products)
+
+    def _over_units(self, local_sum: Tensor) -> Tensor:
+        return self.ranks.sum(local_sum) if self.clusters is None else local_sum

@@ -1,0 +1,119 @@
+"""The entry point: a trained model and side information in, a `Correction` out."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from torch import nn
+
+from torch_eoplus.correction import Correction
+from torch_eoplus.errors import InputError, InputTypeError, SolverError
+from torch_eoplus.methods.analytic import Analytic
+from torch_eoplus.methods.base import Method, Task
+from torch_eoplus.moments.sources import Moments, as_sources
+from torch_eoplus.problem.constraints import Constraint, Projection
+from torch_eoplus.problem.forward import Forward
+from torch_eoplus.problem.losses import Loss
+from torch_eoplus.problem.parameters import Selection
+from torch_eoplus.problem.problem import Problem, RowFunction
+from torch_eoplus.problem.snapshot import Snapshot
+from torch_eoplus.progress import showing_progress
+
+
+class ControlVariateCorrector:
+    """Turns side information into the shift θ̂ + Ĥ·M̄ of a trained model's parameters.
+
+    Args:
+        model: The trained model. `fit` leaves it as it found it.
+        loss: What it was trained with: a `torch.nn` loss with any reduction, its functional form,
+            or `(output, target) -> one loss a row`. A row's outputs are averaged.
+        moments: The side information: a built-in such as `KnownMean`, a callback
+            `(model, batch) -> (rows,) or (rows, m)` whose true mean is zero, or a list of them.
+            An empty list is the control: the same steps with no side information.
+        method: `Analytic()` (the default), `Bootstrap()` or `Fixed(adjustment)`.
+        parameters: Names, submodules or "last_layer". By default all that require grad.
+        forward: `(model, batch) -> (output, target)`. By default a tuple or list gives
+            `(model(batch[0]), batch[1])` and a lone tensor `(model(batch), batch)`; a mapping
+            has its target under "labels", "target" or "y".
+        weight_decay: The objective is the mean loss plus `weight_decay / 2 · ‖θ‖²`, as in
+            `torch.optim.SGD`.
+        project: The projection on the feasible parameters: takes and returns a name-to-tensor dict.
+        guard: Whether to drop contradicted or useless side information, and to scale down a shift
+            that is larger than chance explains. Off, the diagnostics are reported all the same.
+        progress: Whether to show progress bars. By default, for long work on a terminal.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        loss: Loss,
+        moments: Moments,
+        *,
+        method: Method | None = None,
+        parameters: Selection = None,
+        forward: Forward | None = None,
+        weight_decay: float = 0.0,
+        project: Projection | None = None,
+        guard: bool = True,
+        progress: bool | None = None,
+    ) -> None:
+        if method is not None and not isinstance(method, Method):
+            raise InputTypeError(f"method is {method!r}. Give Analytic(), Bootstrap() or Fixed(H).")
+        if not callable(loss):
+            raise InputTypeError(f"The loss is {loss!r}. Give one such as torch.nn.MSELoss().")
+        self.model, self.loss, self.moments = model, loss, as_sources(moments)
+        self.method = Analytic() if method is None else method
+        # model.head.parameters() is a generator, and would be empty on a second fit.
+        self.parameters = list(parameters) if isinstance(parameters, Iterator) else parameters
+        self.forward, self.weight_decay, self.project = forward, weight_decay, project
+        self.guard, self.progress = guard, progress
+
+    def fit(
+        self,
+        data: Any,
+        *,
+        validation: Any = None,
+        weights: RowFunction | None = None,
+        clusters: RowFunction | None = None,
+        process_group: Any = None,
+    ) -> Correction:
+        """Compute the correction, without applying it.
+
+        Args:
+            data: The rows that the model was trained on: a tensor, array or pandas object, a tuple
+                or dict of them, a `Dataset`, a `DataLoader`, or an iterable of batches.
+            validation: Held-out rows. They choose a network's steps, and refuse a shift that raises
+                their loss.
+            weights: `batch -> (rows,)`, the sampling weights that training used.
+            clusters: `batch -> (rows,)`, ids shared by rows that are not independent.
+            process_group: A `torch.distributed` group, each of whose ranks calls `fit` with the
+                same model and its own shard of every data set.
+        """
+        with showing_progress(self.progress):
+            problem = Problem(
+                self.model,
+                self.loss,
+                data,
+                parameters=self.parameters,
+                forward=self.forward,
+                weight_decay=self.weight_decay,
+                weights=weights,
+                clusters=clusters,
+                process_group=process_group,
+            )
+            with problem.session():
+                if problem.rows.effective_count < 1.5:
+                    raise InputError(
+                        "The data has a single row or cluster, so its sampling error is unknown. "
+                        "Give all the training rows, and each independent unit its own cluster id."
+                    )
+                held_out = None if validation is None else problem.on(validation, "validation")
+                constraint = (
+                    None if self.project is None else Constraint(self.project, problem.space)
+                )
+                task = Task(problem, self.moments, held_out, constraint, self.guard)
+                estimate = self.method.estimate(task)
+                if not bool(estimate.theta.isfinite().all()):
+                    raise SolverError(
+                        "The shift is not finite. Rescale the data, or raise `damping`."
+                    )
+        return Correction(Snapshot.of(problem), estimate)

@@ -1,0 +1,1 @@
+"""Ways to estimate the shift Ĥ·M̄, and the guard on it."""

@@ -1,0 +1,97 @@
+"""The analytical approach: the adjustment from influence functions."""
+
+import math
+from dataclasses import replace
+
+from torch_eoplus.errors import InputError
+from torch_eoplus.methods.base import Estimate, Method, Task
+from torch_eoplus.methods.explicit import FitOptions
+from torch_eoplus.methods.geometry import CurvatureChoice, SolveOptions
+from torch_eoplus.methods.stages import Stages
+from torch_eoplus.moments.terms import GradientShaped
+
+_ROWS_AN_ENTRY = 50
+"""Rows for each entry of H at which "auto" takes the full adjustment over the pooled one."""
+
+
+class Analytic(Method):
+    """Estimate the shift from influence functions, with no retraining.
+
+    Args:
+        adjustment: For side information with one moment a parameter: "pooled" fits H = h·A⁻¹,
+            "full" fits every entry, and "auto" chooses. Other moments always get a full H.
+        curvature: "gauss_newton", "hessian", or your own estimate for the mean loss: a number, a
+            diagonal, a matrix, or a function of the model that returns one.
+        damping: Added to the curvature's diagonal. By default none where the rows pin down the
+            parameters, and elsewhere an amount that does not depend on the data's units.
+        steps: The most steps along a path. 1 is the paper's estimator, which leaves unfinished
+            training alone. By default as many as the model and the validation data allow.
+        clip: The paper's bound B on the size of each entry of H, and of a pooled h.
+        ridge: Whether validation may also choose among steps that shrink a network's weights.
+            Turn it off to stay near the trained model, as for a pretrained one.
+        solver: "auto", "cholesky" or "cg".
+        tolerance: The relative residual that conjugate gradients must reach.
+        max_iterations: The iterations after which they give up, with an error.
+    """
+
+    def __init__(
+        self,
+        *,
+        adjustment: str = "auto",
+        curvature: CurvatureChoice = "gauss_newton",
+        damping: float | None = None,
+        steps: int | None = None,
+        clip: float | None = None,
+        ridge: bool = True,
+        solver: str = "auto",
+        tolerance: float | None = None,
+        max_iterations: int = 1000,
+    ) -> None:
+        _require_one_of("adjustment", adjustment, ("auto", "full", "pooled"))
+        _require_one_of("solver", solver, ("auto", "cholesky", "cg"))
+        if isinstance(curvature, str):
+            _require_one_of("curvature", curvature, ("gauss_newton", "hessian"))
+        if damping is not None and not 0 <= damping < math.inf:
+            raise InputError(f"damping is {damping}. Give a finite number ≥ 0, or None.")
+        for name, count in (("steps", steps), ("max_iterations", max_iterations)):
+            if count is not None and (not isinstance(count, int) or count < 1):
+                raise InputError(f"{name} is {count!r}. Give a whole number ≥ 1.")
+        for name, bound in (("clip", clip), ("tolerance", tolerance)):
+            if bound is not None and not bound > 0:
+                raise InputError(f"{name} is {bound}. Give a positive number, or None.")
+        self.adjustment, self.steps, self.ridge = adjustment, steps, ridge
+        self._solves = SolveOptions(curvature, damping, solver, tolerance, max_iterations)
+        self._fitting = FitOptions(clip=clip)
+
+    @classmethod
+    def plug_in(
+        cls, *, curvature: CurvatureChoice = "hessian", clip: float | None = None
+    ) -> "Analytic":
+        """Return the paper's analytical algorithm to the letter.
+
+        That is a full H, the Hessian, pseudo-inverses, uncentred second moments and one step. It
+        does harm once parameters reach about a tenth of the rows.
+        """
+        method = cls(adjustment="full", curvature=curvature, damping=0.0, steps=1, clip=clip)
+        method._solves = replace(method._solves, moore_penrose=True)
+        method._fitting = replace(method._fitting, centred=False)
+        return method
+
+    def estimate(self, task: Task) -> Estimate:
+        """Return the corrected parameters, leaving the model as it is."""
+        pooled = [s for s in task.sources if isinstance(s, GradientShaped) and self._pools(s, task)]
+        stages = Stages(task, self._solves, self._fitting, self.steps)
+        stages.apply_pooled(pooled, self.ridge)
+        stages.apply_explicit([source for source in task.sources if source not in pooled])
+        return stages.conclude()
+
+    def _pools(self, source: GradientShaped, task: Task) -> bool:
+        if self.adjustment != "auto":
+            return self.adjustment == "pooled"
+        needed = _ROWS_AN_ENTRY * task.problem.space.size**2
+        return not (source.full_when_small and task.problem.rows.effective_count >= needed)
+
+
+def _require_one_of(name: str, value: str, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} is {value!r}. Use one of {', '.join(map(repr, choices))}.")

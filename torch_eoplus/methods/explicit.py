@@ -1,0 +1,179 @@
+"""The paper's analytical adjustment for explicit moments, with no rows-by-parameters matrix."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torch_eoplus.errors import LimitError
+from torch_eoplus.influence.spectrum import Spectrum
+from torch_eoplus.methods.geometry import Geometry
+from torch_eoplus.methods.guard import (
+    MOMENT_CUTOFF,
+    Adjustment,
+    Evidence,
+    Gain,
+    Review,
+    review_moments,
+)
+from torch_eoplus.moments.base import Moment
+from torch_eoplus.moments.terms import check_size
+from torch_eoplus.problem.tables import require_finite
+
+MOST_ADJUSTMENT_VALUES = 2**28
+_MOST_COTANGENT_VALUES = 2**24
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """How H is fitted: with centred second moments or the paper's, and within the bound `clip`."""
+
+    centred: bool = True
+    clip: float | None = None
+
+
+class ExplicitFit:
+    """Ĥ = A⁻¹·mean(gᵢM̃ᵢᵀ)·V⁺, where M̃ᵢ = Mᵢ − J·A⁻¹gᵢ and V = mean(M̃ᵢM̃ᵢᵀ).
+
+    It takes one block of solves for the columns of mean(gᵢM̃ᵢᵀ), which give the shift and the
+    guard's trace together, and one for J where M depends on θ.
+
+    Args:
+        slopes: Shape (rows, k), such that row i's gradient gᵢ is Jᵢᵀ·slopesᵢ.
+
+    Attributes:
+        effective: M̃, shape (rows, m).
+        reference: The covariance of the error in what the moments are compared with.
+    """
+
+    def __init__(
+        self, geometry: Geometry, slopes: Tensor, moments: Sequence[Moment], options: FitOptions
+    ) -> None:
+        self.geometry, self.slopes, self.options = geometry, slopes.double(), options
+        self.rows, at = geometry.rows, geometry.at
+        values = [moment.values(at.problem, at.theta).double() for moment in moments]
+        self.sources = [(m.name, v.shape[1]) for m, v in zip(moments, values, strict=True)]
+        self._check_sizes()
+        for moment, value in zip(moments, values, strict=True):
+            require_finite(value, f"The moment `{moment.name}`")
+        self.mean = self.rows.mean(torch.cat(values, dim=1))
+        self.effective = torch.cat(list(map(self._effective, moments, values)), dim=1)
+        self.reference = torch.block_diag(*map(_reference_covariance, moments, values))
+        null_variance = torch.cat(list(map(_null_variance, moments, values)))
+        self.evidence = self._evidence(null_variance)
+
+    def adjust(self, columns: Tensor) -> Adjustment:
+        """Return the best H for some of the moments."""
+        second_moment = self._second_moment[columns][:, columns]
+        spectrum = Spectrum(second_moment, MOMENT_CUTOFF, moore_penrose=not self.options.centred)
+        matrix = spectrum(self._solved[columns].T)
+        if self.options.clip is not None:
+            matrix = matrix.clamp(-self.options.clip, self.options.clip)
+        return self.assess(matrix, columns, spectrum.rank)
+
+    def assess(self, matrix: Tensor, columns: Tensor, fitted: int = 0) -> Adjustment:
+        """Predict the gain of H, `fitted` of whose columns were estimated on these same rows."""
+        coordinates = self.geometry.coordinates(matrix.T)
+        remainder = self.sketch - self.effective[:, columns] @ coordinates
+        ratio, error = self.rows.variance_ratio(remainder, self.sketch)
+        imported = (coordinates * (self.reference[columns][:, columns] @ coordinates)).sum()
+        ratio += float(imported) / self._noise if self._noise > 0 else 0
+        gain = Gain(ratio * overfitting(self.rows.effective_count, fitted), error)
+        return Adjustment(matrix, self.geometry.sizes(matrix.T), gain)
+
+    def review(self, guard: bool) -> tuple[Review, Tensor, Tensor]:
+        """Return the guard's review, H, and H as applied."""
+        return review_moments(self.evidence, self.sources, self.adjust, guard)
+
+    @cached_property
+    def sketch(self) -> Tensor:
+        """The rows' gradients in the geometry's coordinates."""
+        return self.geometry.sketch(self.slopes)
+
+    @cached_property
+    def _noise(self) -> float:
+        return float(self.rows.sampling_variance(self.sketch).sum())
+
+    def _effective(self, moment: Moment, values: Tensor) -> Tensor:
+        at = self.geometry.at
+        jacobian = None if moment.jacobian is None else moment.jacobian(at)
+        if jacobian is None or not bool(jacobian.any()):
+            return values
+        require_finite(jacobian, f"The derivative of the moment `{moment.name}`")
+        directions = self.geometry.solve(jacobian)
+        derivatives = [(at.push(block) * self.slopes).sum(2) for block in self._blocks(directions)]
+        decay = at.problem.weight_decay * directions @ at.theta.double()
+        return values - torch.cat(derivatives).T - decay
+
+    @cached_property
+    def _regressors(self) -> Tensor:
+        """zᵢ such that mean(gᵢzᵢᵀ) estimates the covariance of g and M̃."""
+        if not self.options.centred and self.rows.clusters is None:
+            return self.effective
+        sums = self.rows.cluster_sums(self.rows.centred(self.effective))
+        return self.rows.centred(sums) * ~self._constant
+
+    @cached_property
+    def _second_moment(self) -> Tensor:
+        own = self.rows.cross_moment(self._regressors, self.effective)
+        if self.options.centred:
+            own = own * ~self._constant
+        return (own + own.T) / 2 + self.rows.effective_count * self.reference
+
+    @cached_property
+    def _solved(self) -> Tensor:
+        """A⁻¹·mean(gᵢM̃ᵢᵀ), transposed to (m, p)."""
+        at = self.geometry.at
+        blocks = self._blocks(self._regressors.T)
+        covariance = torch.cat([at.pull(block[:, :, None] * self.slopes) for block in blocks])
+        if at.problem.weight_decay:
+            decay = at.problem.weight_decay * at.theta
+            covariance = covariance + self.rows.mean(self._regressors)[:, None] * decay
+        return self.geometry.solve(covariance)
+
+    @cached_property
+    def _constant(self) -> Tensor:
+        """Which moments do not vary, beyond rounding."""
+        variance = self.rows.mean(self.rows.centred(self.effective).square())
+        return variance <= (30 * torch.finfo(self.geometry.at.theta.dtype).eps * self.mean) ** 2
+
+    def _evidence(self, null_variance: Tensor) -> Evidence:
+        units = self.rows.effective_count
+        covariance = self.rows.sampling_covariance(self.effective * ~self._constant)
+        # A constant has no variance of its own to be judged by.
+        stand_in = torch.where(null_variance.isnan(), self.mean.square(), null_variance) / units
+        covariance = covariance + self.reference + (stand_in * self._constant).diag()
+        return Evidence(self.mean, covariance, units)
+
+    def _blocks(self, stack: Tensor) -> tuple[Tensor, ...]:
+        values = self.rows.count * self.geometry.at.width
+        return stack.split(max(1, _MOST_COTANGENT_VALUES // values))
+
+    def _check_sizes(self) -> None:
+        problem, width = self.geometry.problem, sum(width for _, width in self.sources)
+        check_size("The side information", problem, width)
+        if width * problem.space.size > MOST_ADJUSTMENT_VALUES:
+            raise LimitError(
+                f"H would have {problem.space.size:,} × {width:,} entries; the limit is "
+                f"{MOST_ADJUSTMENT_VALUES:,}. Use fewer `parameters` or fewer `moments`."
+            )
+
+
+def overfitting(units: float, fitted: int) -> float:
+    """Return the true residual variance of a regression on `fitted` columns over that seen."""
+    if fitted == 0:
+        return 1.0
+    spare = max(units - fitted - 2, 1e-3)
+    return max((units - 1) / (spare + 1) * (units - 2) / spare, 1.0)
+
+
+def _reference_covariance(moment: Moment, values: Tensor) -> Tensor:
+    given, width = moment.reference_covariance, values.shape[1]
+    return values.new_zeros(width, width) if given is None else given.to(values)
+
+
+def _null_variance(moment: Moment, values: Tensor) -> Tensor:
+    given = moment.null_variance
+    return values.new_full(values.shape[1:], torch.nan) if given is None else given.to(values)

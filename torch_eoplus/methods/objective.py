@@ -1,0 +1,98 @@
+"""The user's objective with the side information's terms added."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torch_eoplus.influence.curvature import Curvature, GaussNewton
+from torch_eoplus.methods.pooled import WeightedTerms
+from torch_eoplus.moments.terms import RowObjective
+from torch_eoplus.problem.linearization import Linearization
+from torch_eoplus.problem.problem import Problem
+
+
+@dataclass(frozen=True)
+class Part:
+    """`loss_weight` times the user's loss plus weighted terms, as a mean over one problem's rows."""
+
+    problem: Problem
+    loss_weight: float
+    terms: list[tuple[float, RowObjective]] = field(default_factory=list)
+
+    def values(self, outputs: Tensor) -> Tensor:
+        """Return shape (rows,)."""
+        total = torch.zeros_like(self.problem.rows.shares)
+        if self.loss_weight:
+            total += self.loss_weight * self.problem.loss(outputs, self.problem.targets)
+        return sum((h * term.values(outputs) for h, term in self.terms), total)
+
+    def slopes(self, at: Linearization) -> Tensor:
+        """Return the derivatives in the outputs, shape (rows, k)."""
+        total = self.problem.rows.shares.new_zeros(len(at.outputs), at.width)
+        if self.loss_weight:
+            total += self.loss_weight * at.slopes
+        return sum((h * term.slopes(at.outputs) for h, term in self.terms), total)
+
+
+@dataclass(frozen=True)
+class Point:
+    """An objective linearised at one θ: one linearization for each of its parts."""
+
+    theta: Tensor
+    value: float
+    linearizations: list[Linearization]
+
+
+class Objective:
+    """A sum of parts, the first on labelled rows, plus the weight decay."""
+
+    def __init__(self, parts: list[Part]) -> None:
+        self.parts = parts
+        self.weight_decay = parts[0].problem.weight_decay
+
+    @classmethod
+    def corrected(cls, problem: Problem, terms: WeightedTerms = ()) -> "Objective":
+        """Return the objective whose gradient is the corrected estimating equation."""
+        parts = [Part(problem, 1.0, [(h, term.on(problem)) for h, term in terms])]
+        for h, term in terms:
+            if term.reference is not None:
+                parts.append(Part(term.reference[0], 0.0, [(h, term.reference[1])]))
+        return cls(parts)
+
+    @classmethod
+    def imitating(cls, problem: Problem, terms: WeightedTerms, spare: Problem) -> "Objective":
+        """Return the objective that also fits `spare`'s targets, as labels worth half a true one."""
+        share = 2 * problem.rows.count / (2 * problem.rows.count + spare.rows.count)
+        own = [(share * h, term.on(problem)) for h, term in terms if term.reference is None]
+        return cls([Part(problem, share, own), Part(spare, 1 - share)])
+
+    def at(self, theta: Tensor, first: Linearization | None = None) -> Point:
+        """Evaluate at `theta`, given the labelled rows' linearization if it is at hand."""
+        linearizations = [first or Linearization(self.parts[0].problem, theta)]
+        linearizations += [Linearization(part.problem, theta) for part in self.parts[1:]]
+        value = self.weight_decay / 2 * theta.double().square().sum()
+        for part, at in zip(self.parts, linearizations, strict=True):
+            value = value + part.problem.rows.mean(part.values(at.outputs))
+        return Point(theta, float(value), linearizations)
+
+    def gradient(self, point: Point) -> Tensor:
+        """Return shape (p,)."""
+        pairs = zip(self.parts, point.linearizations, strict=True)
+        decay = self.weight_decay * point.theta
+        return sum((at.pull(part.slopes(at)[None])[0] for part, at in pairs), decay)
+
+    def curvature(self, point: Point) -> Curvature:
+        """Return the Gauss-Newton matrix of the user's loss; the terms' curvature averages zero."""
+        pairs = zip(self.parts, point.linearizations, strict=True)
+        weighted = [(part.loss_weight, GaussNewton(at)) for part, at in pairs if part.loss_weight]
+        return weighted[0][1] if len(weighted) == 1 else _Mixture(weighted)
+
+
+class _Mixture(Curvature):
+    def __init__(self, weighted: list[tuple[float, GaussNewton]]) -> None:
+        super().__init__(weighted[0][1].linearization)
+        self.weighted = weighted
+
+    def product(self, vectors: Tensor) -> Tensor:
+        return torch.stack([weight * one.product(vectors) for weight, one in self.weighted]).sum(0)

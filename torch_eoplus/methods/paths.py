@@ -1,0 +1,176 @@
+"""Re-linearised steps for a flexible model, with damping and stopping chosen on validation data."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torch_eoplus.findings import PathPoint
+from torch_eoplus.influence.inverse import truncated_solve
+from torch_eoplus.methods.geometry import DampedGeometry
+from torch_eoplus.methods.objective import Objective, Point
+from torch_eoplus.methods.pooled import WeightedTerms
+from torch_eoplus.methods.steps import line_search
+from torch_eoplus.problem.problem import Problem
+from torch_eoplus.progress import track
+
+_DAMPED_STEPS = 8
+_RIDGE_STEPS = 20
+_PATIENCE = 3
+_LEAST_DAMPING = 1e-4
+_MOMENTUM = 0.5
+
+
+class Referee:
+    """Judges candidates on validation rows, with θ̂ as the one to beat.
+
+    The corrected loss ranks them with less noise, but it trusts the side information, so a
+    candidate must also not raise the user's own loss.
+
+    Attributes:
+        theta: The best candidate so far.
+        gain: The corrected loss that it removes.
+    """
+
+    def __init__(self, validation: Problem, terms: WeightedTerms) -> None:
+        self.validation = validation
+        self.theta, self.gain = validation.theta, 0.0
+        self._objective = Objective.corrected(validation, terms)
+        self._start = self._values(validation.theta)
+        self._points: list[PathPoint] = []
+        self._chosen: int | None = None
+
+    @property
+    def path(self) -> tuple[PathPoint, ...]:
+        """Every candidate judged."""
+        return tuple(replace(p, chosen=i == self._chosen) for i, p in enumerate(self._points))
+
+    def judge(self, theta: Tensor, path: str, step: int) -> float:
+        """Keep the candidate if it is the best yet, and return its change in corrected loss."""
+        loss, change, error = self._changes(theta)
+        if loss <= 0 and -change > max(self.gain, error):
+            self.theta, self.gain, self._chosen = theta, -change, len(self._points)
+        self._points.append(PathPoint(path, step, loss, change))
+        return change
+
+    def allows(self, theta: Tensor, path: str, step: int) -> bool:
+        """Keep the candidate, whatever its rank, if it does not raise the user's own loss."""
+        loss, change, _ = self._changes(theta)
+        if loss <= 0:
+            self.theta, self._chosen = theta, len(self._points)
+        self._points.append(PathPoint(path, step, loss, change))
+        return loss <= 0
+
+    def _changes(self, theta: Tensor) -> tuple[float, float, float]:
+        """Return the changes in the user's and in the corrected loss, and the latter's error."""
+        loss, *parts = (a - b for a, b in zip(self._values(theta), self._start, strict=True))
+        rows = [part.problem.rows for part in self._objective.parts]
+        pairs = list(zip(rows, parts, strict=True))
+        change = sum(float(r.mean(values)) for r, values in pairs)
+        variance = sum(float(r.sampling_variance(values[:, None])) for r, values in pairs)
+        return float(rows[0].mean(loss)), change, math.sqrt(variance)
+
+    def _values(self, theta: Tensor) -> list[Tensor]:
+        parts = self._objective.parts
+        outputs = [part.problem.outputs_at(theta) for part in parts]
+        own = self.validation.loss(outputs[0], self.validation.targets).double()
+        return [own, *(part.values(output) for part, output in zip(parts, outputs, strict=True))]
+
+
+def follow(
+    candidates: Iterator[Tensor], referee: Referee, path: str, steps: int, warm_up: int
+) -> None:
+    """Judge a path's candidates until, after `warm_up` of them, they have stopped improving."""
+    best, since_best = math.inf, 0
+    for step, theta in enumerate(track(candidates, f"Steps ({path})", steps), start=1):
+        change = referee.judge(theta, path, step)
+        best, since_best = (change, 0) if change < best else (best, since_best + 1)
+        if step >= warm_up and since_best >= _PATIENCE:
+            return
+
+
+def search_paths(
+    objectives: dict[str, Objective],
+    geometry: DampedGeometry,
+    referee: Referee,
+    steps: int | None,
+    ridge: bool,
+) -> None:
+    """Follow a damped path and a ridge path for each objective."""
+    for name, objective in objectives.items():
+        count = steps or _DAMPED_STEPS
+        follow(damped_path(objective, geometry, count), referee, f"{name}, damped", count, 0)
+        if ridge and not geometry.is_heavy:
+            count = steps or _RIDGE_STEPS
+            path = ridge_path(objective, geometry, count)
+            follow(path, referee, f"{name}, ridge", count, count // 2)
+
+
+def damped_path(
+    objective: Objective, geometry: DampedGeometry, steps: int, *, relaxing: bool = True
+) -> Iterator[Tensor]:
+    """Step on the whole corrected equation, by default with less damping each time.
+
+    Holding the leftover training gradient fixed over several steps would diverge.
+    """
+    point: Point | None = objective.at(geometry.at.theta, geometry.at)
+    for index in range(steps):
+        assert point is not None
+        damping = geometry.damping
+        if relaxing and geometry.options.damping is None:
+            level = max(3e-2 / 2.5**index, _LEAST_DAMPING)
+            damping = level * geometry.units + objective.weight_decay
+        step = _newton_step(objective, point, damping, 0 * damping)
+        point = line_search(objective, point, step)
+        if point is None:
+            return
+        yield point.theta
+
+
+def ridge_path(objective: Objective, geometry: DampedGeometry, steps: int) -> Iterator[Tensor]:
+    """Step with a penalty on the weights that starts strong and fades.
+
+    Early stopping leaves a network rough with what remains of its random start, which steps on
+    the loss alone cannot remove. The penalty clears it, and the fit returns as the penalty fades.
+    """
+    at, space = geometry.at, geometry.problem.space
+    is_weight = {n: torch.full_like(t, t.ndim > 1) for n, t in space.unflatten(at.theta).items()}
+    shape = geometry.units * space.flatten(is_weight)
+    size = float(shape @ at.theta.square())
+    strongest, weakest = _ridge_range(geometry)
+    if size == 0 or not 0 < weakest < strongest:
+        return
+    least = geometry.options.damping
+    damping = _LEAST_DAMPING * geometry.units if least is None else torch.full_like(shape, least)
+    point, previous = objective.at(at.theta, at), 0 * shape
+    for index in range(steps):
+        ridge = shape * (strongest / size * (weakest / strongest) ** (index / max(steps - 1, 1)))
+
+        def penalty(theta: Tensor, ridge: Tensor = ridge) -> float:
+            return float(ridge @ theta.square()) / 2
+
+        step = _newton_step(objective, point, damping + objective.weight_decay, ridge)
+        moved = objective.at(point.theta + step + _MOMENTUM * previous)
+        if not moved.value + penalty(moved.theta) < point.value + penalty(point.theta):
+            moved = line_search(objective, point, step / 2, penalty) or point
+        point, previous = moved, moved.theta - point.theta
+        yield point.theta
+
+
+def _newton_step(objective: Objective, point: Point, damping: Tensor, ridge: Tensor) -> Tensor:
+    gradient = objective.gradient(point) + ridge * point.theta
+    return -truncated_solve(objective.curvature(point), damping + ridge, gradient[None], 0.1, 10)[0]
+
+
+def _ridge_range(geometry: DampedGeometry) -> tuple[float, float]:
+    """Return twice the penalty at θ̂ for the first and the last step, in units of the loss."""
+    at, rows = geometry.at, geometry.rows
+    centred = rows.centred(at.outputs.reshape(at.slopes.shape))
+    signal = float(rows.mean(at.metric.root_transposed(centred).square()).sum())
+    curvature = float(rows.mean(at.metric.scale.square()).sum())
+    noise = float(rows.mean(at.slopes.square()).sum()) / curvature if curvature > 0 else 0.0
+    # A penalty as large as the signal would send every weight to zero, with no way back.
+    strongest = 0.7 * min(signal, math.sqrt(signal * noise * at.width))
+    return strongest, min(150 * noise / rows.count, strongest / 10)

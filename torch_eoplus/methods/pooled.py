@@ -1,0 +1,168 @@
+"""The pooled adjustment H = h·A⁻¹: one number h for each term, by the paper's own criterion.
+
+A full H for gradient-shaped moments has p² entries, and estimating them costs more than it gains
+unless rows far outnumber p².
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy.optimize import lsq_linear
+from torch import Tensor
+
+from torch_eoplus.findings import SourceReport
+from torch_eoplus.methods.geometry import Geometry
+from torch_eoplus.methods.guard import (
+    REJECTION_LEVEL,
+    Evidence,
+    Gain,
+    Review,
+    combined_p_value,
+    shrinkage,
+    status,
+)
+from torch_eoplus.moments.terms import Term
+from torch_eoplus.problem.linearization import Linearization
+
+WeightedTerms = Sequence[tuple[float, Term]]
+
+
+class SketchedTerm:
+    """A term's gradient in the geometry's coordinates.
+
+    Attributes:
+        sketch: On the labelled rows, shape (rows, r).
+        mean: Of the whole gradient, unlabelled part included, shape (r,).
+        reference: The sampling covariance of the unlabelled part, shape (r, r).
+        p_value: The test that the gradient has mean zero.
+    """
+
+    def __init__(self, term: Term, geometry: Geometry) -> None:
+        self.term = term
+        rows, at = geometry.rows, geometry.at
+        slopes = term.on(at.problem).slopes(at.outputs)
+        self.sketch = geometry.sketch(slopes)
+        probe = slopes if term.probe is None else term.probe
+        tested = torch.cat([geometry.sketch(probe), probe], dim=1)
+        size = self.sketch.shape[1]
+        offset, imported = _reference_part(term, geometry, tested)
+        self.mean = rows.mean(self.sketch) + offset[:size]
+        self.reference = imported[:size, :size]
+        covariance = rows.sampling_covariance(tested) + imported
+        evidence = Evidence(rows.mean(tested) + offset, covariance, rows.effective_count)
+        columns = torch.arange(tested.shape[1], device=tested.device)
+        # A false claim most often shows in the overall level, where a test has the most power.
+        self.p_value = combined_p_value(
+            [evidence[part].p_value() for part in columns.tensor_split([size])]
+        )
+
+
+@dataclass(frozen=True)
+class PooledFit:
+    """Terms with their coefficients h.
+
+    Attributes:
+        parts: The terms in the geometry's coordinates.
+        coefficients: One h for each.
+        reference: The covariance that unlabelled rows add to the estimate, shape (r, r).
+        spread: The covariance of the shift if the claims are true, shape (r, r).
+        seen: The squared size of the shift.
+    """
+
+    parts: Sequence[SketchedTerm]
+    coefficients: Sequence[float]
+    gain: Gain
+    reference: Tensor
+    spread: Tensor
+    seen: float
+
+    def terms(self, scale: float = 1.0) -> WeightedTerms:
+        """Return the terms with their coefficients times `scale`, leaving out those at zero."""
+        pairs = zip(self.coefficients, self.parts, strict=True)
+        return [(scale * h, part.term) for h, part in pairs if scale * h != 0]
+
+
+def fit_pooled(parts: Sequence[SketchedTerm], geometry: Geometry, clip: float | None) -> PooledFit:
+    """Choose the h that minimise the variance of the corrected gradient, in the risk's norm."""
+    rows, own = geometry.rows, geometry.sketch(geometry.at.slopes)
+    stack = torch.stack([own, *(part.sketch for part in parts)])
+    traces = rows.sampling_traces(stack).cpu().numpy()
+    quadratic = traces[1:, 1:] + np.diag([float(part.reference.trace()) for part in parts])
+    bounds = np.array([part.term.bounds for part in parts]).reshape(-1, 2).T
+    bounds = bounds if clip is None else bounds.clip(-clip, clip)
+    coefficients = _bounded_minimum(quadratic, traces[0, 1:], bounds).tolist()
+    shift, mean, reference = 0 * own, 0 * own[0], own.new_zeros(own.shape[1], own.shape[1])
+    for h, part in zip(coefficients, parts, strict=True):
+        shift, mean = shift + h * part.sketch, mean + h * part.mean
+        reference = reference + h**2 * part.reference
+    ratio, error = rows.variance_ratio(own + shift, own)
+    ratio += float(reference.trace()) / geometry.noise if geometry.noise > 0 else 0
+    spread = rows.sampling_covariance(shift) + reference
+    return PooledFit(parts, coefficients, Gain(ratio, error), reference, spread, float(mean @ mean))
+
+
+def review_terms(
+    sources: Sequence[tuple[str, Sequence[Term]]],
+    geometry: Geometry,
+    clip: float | None,
+    guard: bool,
+) -> tuple[Review, PooledFit, float]:
+    """Return the guard's review, the fit to apply, and the scale to apply it at."""
+    everything: list[SketchedTerm] = []
+    kept: list[SketchedTerm] = []
+    reports = []
+    for name, terms in sources:
+        parts = [SketchedTerm(term, geometry) for term in terms]
+        everything += parts
+        p_value = combined_p_value([part.p_value for part in parts])
+        gain = 1 - fit_pooled(parts, geometry, clip).gain.ratio
+        note = "" if parts else "The model fits its training rows exactly, which leaves no noise."
+        report = SourceReport(name, status(p_value >= REJECTION_LEVEL, 1), p_value, gain, note)
+        if report.status == "contradicted":
+            weaker = [SketchedTerm(term.weaker(), geometry) for term in terms if term.weaker]
+            parts = [part for part in weaker if part.p_value >= REJECTION_LEVEL]
+            report = replace(report, status="partly_used", note=_SKEWED) if parts else report
+        kept += parts
+        reports.append(report)
+    fit = fit_pooled(kept, geometry, clip)
+    ratio, scale = 1.0, 0.0
+    if fit.gain.worthwhile:
+        scale = shrinkage(float(fit.spread.trace()), fit.seen)
+        ratio = fit.gain.ratio
+    else:
+        reports = [replace(r, status=status(r.status == "used", 0)) for r in reports]
+    whole = fit if kept == everything else fit_pooled(everything, geometry, clip)
+    p_value = combined_p_value([report.p_value for report in reports])
+    review = Review(ratio, scale, p_value, reports, whole.gain.ratio)
+    return (review, fit, scale) if guard else (review, whole, 1.0)
+
+
+_SKEWED = "The noise is skewed, so symmetry cannot set the level. IndependentNoise() gains more."
+
+
+def _reference_part(term: Term, geometry: Geometry, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the mean and the sampling covariance of the sketch and slopes on unlabelled rows."""
+    if term.reference is None:
+        return 0 * like[0], like.new_zeros(like.shape[1], like.shape[1])
+    problem, objective = term.reference
+    at = Linearization(problem, geometry.at.theta)
+    slopes = objective.slopes(at.outputs)
+    values = torch.cat([geometry.sketch(slopes, at), slopes], dim=1)
+    return problem.rows.mean(values), problem.rows.sampling_covariance(values)
+
+
+def _bounded_minimum(quadratic: np.ndarray, linear: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """Minimise hᵀQh + 2hᵀb within bounds of shape (2, terms)."""
+    solution = np.zeros_like(linear)
+    live = np.diag(quadratic) > 0
+    if live.any():
+        size = np.sqrt(np.diag(quadratic)[live])
+        scaled = quadratic[np.ix_(live, live)] / size / size[:, None]
+        root = np.linalg.cholesky(scaled + 1e-10 * np.eye(len(size)))
+        target = -np.linalg.solve(root, linear[live] / size)
+        length = np.linalg.norm(target) or 1.0
+        limits = tuple(bounds[:, live] * size / length)
+        solution[live] = lsq_linear(root.T, target / length, limits, "bvls").x * length / size
+    return solution

@@ -1,0 +1,105 @@
+"""Steps that need no validation data."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_eoplus.methods.geometry import DenseGeometry, Geometry
+from torch_eoplus.methods.objective import Objective, Point
+
+_HALVINGS = 8
+_NEGLIGIBLE = 1e-5
+"""A leftover, as a part of the sampling noise, at which optimisation has converged."""
+
+
+def line_search(
+    objective: Objective,
+    start: Point,
+    step: Tensor,
+    penalty: Callable[[Tensor], float] | None = None,
+) -> Point | None:
+    """Return the first of θ + step, θ + step / 2, ... that lowers the objective plus `penalty`."""
+    level = start.value + (penalty(start.theta) if penalty else 0)
+    for halvings in range(_HALVINGS):
+        point = objective.at(start.theta + step.to(start.theta) / 2**halvings)
+        if point.value + (penalty(point.theta) if penalty else 0) < level:
+            return point
+    return None
+
+
+def is_converged(geometry: Geometry, leftover: float | None = None) -> bool:
+    """Tell whether what optimisation has left is lost in the sampling noise."""
+    leftover = geometry.leftover if leftover is None else leftover
+    # At a kink the gradient of the optimum itself is not zero.
+    return leftover <= (0.1 if geometry.at.metric.smoothed else _NEGLIGIBLE) * geometry.noise
+
+
+def finish_training(geometry: DenseGeometry, steps: int, *, strict: bool) -> DenseGeometry | None:
+    """Minimise the user's objective by Newton's method. Return None if it has no clear minimum.
+
+    Separable classes have none. With `strict`, nor has a model that one full step fails to
+    improve as predicted, which is how a network's nearly flat directions show.
+    """
+    objective = Objective.corrected(geometry.problem)
+    point = objective.at(geometry.at.theta, geometry.at)
+    for _ in range(steps):
+        if is_converged(geometry):
+            return geometry
+        step = -geometry.solve(geometry.gradient[None])[0]
+        if strict:
+            moved: Point | None = objective.at(point.theta + step.to(point.theta))
+        else:
+            moved = line_search(objective, point, step)
+        if moved is None or not point.value - moved.value > strict * geometry.leftover / 4:
+            # Rounding stops a model short of its minimum, above all one with no noise.
+            rounding = (100 * torch.finfo(point.theta.dtype).eps) ** 2 * _output_size(geometry)
+            close = geometry.leftover <= max(0.1 * geometry.noise, rounding)
+            return geometry if close or (geometry.at.metric.smoothed and not strict) else None
+        point, geometry = moved, geometry.moved_to(moved.linearizations[0])
+        if not geometry.is_definite:
+            return None
+    return geometry if geometry.leftover <= 0.1 * geometry.noise else None
+
+
+def scoring_steps(objective: Objective, geometry: Geometry, steps: int) -> Tensor | None:
+    """Minimise with one fixed curvature. Return None if the objective keeps on falling."""
+    point = objective.at(geometry.at.theta, geometry.at)
+    leftover = math.inf
+    for _ in range(steps):
+        gradient = objective.gradient(point)
+        step = -geometry.solve(gradient[None])[0]
+        leftover = -float(step @ gradient.double())
+        moved = None if is_converged(geometry, leftover) else line_search(objective, point, step)
+        if moved is None:
+            return point.theta
+        point = moved
+    return point.theta if leftover <= 0.1 * geometry.noise else None
+
+
+def single_step(objective: Objective, geometry: Geometry) -> Tensor:
+    """Return the shift for the side information alone, leaving the training gradient as it is."""
+    gradient = objective.gradient(objective.at(geometry.at.theta, geometry.at))
+    return -geometry.solve((gradient - geometry.gradient)[None])[0]
+
+
+def trusted_fraction(geometry: Geometry, shift: Tensor) -> float:
+    """Return the largest of 1, 1/2, ... of a shift over which the model is nearly linear."""
+    at, rows = geometry.at, geometry.rows
+    response = at.push(shift[None])[0]
+
+    def size(change: Tensor) -> float:
+        return float(rows.mean(at.metric.root_transposed(change).square()).sum())
+
+    for halvings in range(_HALVINGS):
+        fraction = 0.5**halvings
+        moved = geometry.problem.outputs_at(at.theta + fraction * shift.to(at.theta)) - at.outputs
+        if size(moved.reshape(response.shape) / fraction - response) <= 0.15 * size(response):
+            return fraction
+    return 0.0
+
+
+def _output_size(geometry: Geometry) -> float:
+    theta = geometry.at.theta.double()
+    return float(theta @ geometry.product(theta[None])[0])

@@ -1,0 +1,1 @@
+"""Side information: functions of a row whose true mean is zero."""

@@ -1,0 +1,85 @@
+"""What the methods need of side information, and users' own callbacks."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torch_eoplus.problem.derivatives import mean_jacobian
+from torch_eoplus.problem.linearization import Linearization
+from torch_eoplus.problem.problem import Callback, Problem
+
+
+@dataclass(frozen=True)
+class Site:
+    """The model at the θ where side information is set up, with what a method can offer there.
+
+    Attributes:
+        leverage: Each output's leverage, shape (rows, k).
+        fit: Returns the θ that fits a problem's targets, if the model class has a clear best fit.
+    """
+
+    linearization: Linearization
+    leverage: Tensor | None = None
+    fit: Callable[[Problem], Tensor] | None = None
+
+    @property
+    def problem(self) -> Problem:
+        """The training problem."""
+        return self.linearization.problem
+
+
+@dataclass(frozen=True)
+class Moment:
+    """The paper's M, with m columns.
+
+    Attributes:
+        values: `(problem, θ) -> (rows, m)`.
+        jacobian: The (m, p) Jacobian of the mean of `values` in θ. None if M does not depend on θ.
+        reference_covariance: The (m, m) covariance of the error in what M is compared with, such
+            as a published mean or a finite second sample.
+        null_variance: Each column's variance under the claim, where the claim fixes it and NaN
+            elsewhere. It tests a rare event that no row shows.
+    """
+
+    name: str
+    values: Callable[[Problem, Tensor], Tensor]
+    jacobian: Callable[[Linearization], Tensor] | None = None
+    reference_covariance: Tensor | None = None
+    null_variance: Tensor | None = None
+
+
+class SideInformation(ABC):
+    """A claim that some function of a row has mean zero. Constructors only check and store."""
+
+    @property
+    def name(self) -> str:
+        """What reports call this source."""
+        return type(self).__name__
+
+    @abstractmethod
+    def moment(self, site: Site) -> Moment:
+        """Return the claim as an explicit moment."""
+
+
+class CallbackMoment(SideInformation):
+    """A user's `(model, batch) -> (rows,) or (rows, m)`."""
+
+    def __init__(self, callback: Callback) -> None:
+        self.callback = callback
+
+    @property
+    def name(self) -> str:
+        """The callback's own name."""
+        name = getattr(self.callback, "__name__", type(self.callback).__name__)
+        return "callback" if name == "<lambda>" else name
+
+    def moment(self, site: Site) -> Moment:
+        """Return the callback with its Jacobian."""
+        label = f"the moment `{self.name}`"
+        return Moment(
+            self.name,
+            lambda problem, theta: problem.evaluate(self.callback, theta, label),
+            lambda at: mean_jacobian(at.problem, at.theta, self.callback, label),
+        )

@@ -1,0 +1,181 @@
+"""Known means, shares and tail probabilities."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_eoplus.errors import InputError, InputTypeError
+from torch_eoplus.moments.base import Moment, SideInformation, Site
+from torch_eoplus.problem.problem import Problem, RowFunction, per_row
+from torch_eoplus.problem.rows import Rows
+from torch_eoplus.problem.tables import as_tensor, require_finite
+
+
+class KnownMean(SideInformation):
+    """E[statistic(batch)] = mean, overall or inside each of some groups.
+
+    Args:
+        statistic: `batch -> (rows,) or (rows, s)`. For class shares, return one-hot labels.
+        mean: One number for each column of the statistic, or for each group. With several of
+            both, shape (groups, s).
+        within: `batch -> (rows,) or (rows, groups)` booleans. Groups may overlap or be empty.
+        standard_error: The uncertainty of `mean`, as one number or in its shape. Errors are taken
+            to be independent of each other and of the training rows.
+        name: What reports call this source.
+    """
+
+    def __init__(
+        self,
+        statistic: RowFunction,
+        mean: Any,
+        *,
+        within: RowFunction | None = None,
+        standard_error: Any = None,
+        name: str | None = None,
+    ) -> None:
+        self.statistic = require_function(statistic, "statistic")
+        self.within = None if within is None else require_function(within, "within")
+        self.mean = _numbers(mean, "`mean`")
+        self.standard_error = None
+        if standard_error is not None:
+            self.standard_error = _numbers(standard_error, "`standard_error`")
+            if bool((self.standard_error < 0).any()):
+                raise InputError("`standard_error` is negative. Give zero or more.")
+        self._name = name
+
+    @property
+    def name(self) -> str:
+        """What reports call this source."""
+        return self._name or super().name
+
+    def moment(self, site: Site) -> Moment:
+        """Return membership·(statistic − mean)."""
+        problem = site.problem
+        statistic, members = self._columns(problem)
+        mean = _fitted_to(self.mean, statistic, "`mean`")
+        shares = problem.rows.mean(members)
+        covariance = None
+        if self.standard_error is not None:
+            error = self.standard_error
+            error = error.expand(len(mean)) if error.numel() == 1 else error
+            covariance = (_fitted_to(error, statistic, "`standard_error`") * shares).square().diag()
+
+        def values(other: Problem, _: Tensor) -> Tensor:
+            columns, inside = (statistic, members) if other is problem else self._columns(other)
+            return inside * (columns - mean)
+
+        binary = problem.rows.mean(statistic * (1 - statistic) != 0) == 0
+        variance = torch.where(binary & (mean > 0) & (mean < 1), mean * (1 - mean), torch.nan)
+        return Moment(self.name, values, None, covariance, shares * variance)
+
+    def _columns(self, problem: Problem) -> tuple[Tensor, Tensor]:
+        """Return the statistic and the membership, with one column for each known mean."""
+        statistic = problem.column(self.statistic, f"the statistic of {self.name}").double()
+        if self.within is None:
+            return statistic, torch.ones_like(statistic)
+        members = problem.column(self.within, f"`within` of {self.name}").double()
+        if bool((members * (1 - members) != 0).any()):
+            raise InputError(
+                f"`within` of {self.name} must return booleans, one column a group. "
+                "For group numbers, return one_hot(group, number_of_groups)."
+            )
+        width, groups = statistic.shape[1], members.shape[1]
+        if width == groups == self.mean.numel():
+            return statistic, members
+        return statistic.repeat(1, groups), members.repeat_interleave(width, dim=1)
+
+
+class TailProbability(SideInformation):
+    """P(target > threshold) = probability.
+
+    Args:
+        threshold: One number, several for a single target, or one for each target column.
+        probability: As many probabilities.
+    """
+
+    def __init__(self, threshold: Any, probability: Any) -> None:
+        self.threshold = _numbers(threshold, "`threshold`")
+        self.probability = _numbers(probability, "`probability`")
+        if not bool(((self.probability > 0) & (self.probability < 1)).all()):
+            raise InputError(
+                f"`probability` is {self.probability.tolist()}. "
+                "Give a fraction strictly between 0 and 1, not a percentage."
+            )
+
+    def moment(self, site: Site) -> Moment:
+        """Return 1{target > threshold} − probability."""
+        exceeds = self._exceeds(site.problem)
+        probability = _fitted_to(self.probability, exceeds, "`probability`")
+        return Moment(
+            self.name,
+            lambda problem, _: self._exceeds(problem) - probability,
+            null_variance=probability * (1 - probability),
+        )
+
+    def _exceeds(self, problem: Problem) -> Tensor:
+        targets = problem.targets.reshape(len(problem.targets), -1)
+        if 1 not in (targets.shape[1], len(self.threshold)):
+            _fitted_to(self.threshold, targets, "`threshold`")
+        # Rounded as the targets were, a threshold stays equal to the targets that tie with it.
+        dtype = targets.dtype if targets.is_floating_point() else torch.float64
+        return (targets > self.threshold.to(targets.device, dtype)).double()
+
+
+class AuxiliaryMean(SideInformation):
+    """The statistic has the same mean in another, independent sample.
+
+    Args:
+        statistic: `batch -> (rows,) or (rows, s)`, called on batches of both samples.
+        data: The other sample, in any form that `fit` takes, with rows of equal weight. With a
+            process group, this rank's shard of it.
+    """
+
+    def __init__(self, statistic: RowFunction, data: Any) -> None:
+        self.statistic = require_function(statistic, "statistic")
+        self.data = data
+
+    def moment(self, site: Site) -> Moment:
+        """Return the statistic less its mean in the other sample."""
+        label = f"the statistic of {self.name}"
+        batches = site.problem.read(self.data, f"the data of {self.name}")
+        other = per_row(self.statistic, batches, None, label).double()
+        rows = Rows(other.new_full((len(other),), not batches.borrowed), None, site.problem.ranks)
+        if rows.count < 2:
+            raise InputError(
+                f"The data of {self.name} has one row, so its error is unknown. "
+                "Give the whole sample, or use KnownMean with a standard error."
+            )
+        mean = rows.mean(other)
+
+        def values(problem: Problem, _: Tensor) -> Tensor:
+            statistic = problem.column(self.statistic, label).double()
+            return statistic - _fitted_to(mean, statistic, "Its mean in the other sample")
+
+        covariance = rows.sampling_covariance(other) * rows.count / (rows.count - 1)
+        return Moment(self.name, values, None, covariance)
+
+
+def require_function(function: RowFunction, name: str) -> RowFunction:
+    """Refuse values where a function of the batch is needed."""
+    if not callable(function):
+        raise InputTypeError(
+            f"`{name}` is a {type(function).__name__}. Give a function of the batch, "
+            "such as `lambda batch: batch[1]`."
+        )
+    return function
+
+
+def _numbers(value: Any, name: str) -> Tensor:
+    numbers = as_tensor(value, name).double().flatten().cpu().clone()
+    require_finite(numbers, name)
+    return numbers
+
+
+def _fitted_to(numbers: Tensor, columns: Tensor, name: str) -> Tensor:
+    if len(numbers) != columns.shape[1]:
+        raise InputError(
+            f"{name} has {len(numbers)} value(s), for {columns.shape[1]} column(s) or group(s). "
+            "Give one value for each."
+        )
+    return numbers.to(columns.device)

@@ -1,0 +1,138 @@
+"""Side information shaped like a gradient, M = (∂output/∂θ)ᵀ·ψ, as terms added to the loss."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_eoplus.errors import LimitError
+from torch_eoplus.moments.base import Moment, SideInformation, Site
+from torch_eoplus.problem.linearization import Linearization
+from torch_eoplus.problem.problem import Problem
+
+MOST_MOMENTS = 4096
+MOST_MOMENT_VALUES = 2**28
+
+
+class RowObjective(ABC):
+    """A mean over a problem's rows, as a function of their outputs in the model's own shape."""
+
+    @abstractmethod
+    def values(self, outputs: Tensor) -> Tensor:
+        """Return shape (rows,)."""
+
+    @abstractmethod
+    def slopes(self, outputs: Tensor) -> Tensor:
+        """Return c, shape (rows, k), such that the gradient of the mean is mean(Jᵢᵀcᵢ)."""
+
+    def curvatures(self, outputs: Tensor) -> Tensor | None:
+        """Return each slope's derivative in its own output, or None where that averages zero."""
+        return None
+
+
+@dataclass(frozen=True)
+class Tilt(RowObjective):
+    """ψᵢ·outputᵢ with ψ fixed."""
+
+    psi: Tensor
+
+    def values(self, outputs: Tensor) -> Tensor:
+        """Return shape (rows,)."""
+        return (self.psi * outputs.reshape(self.psi.shape).double()).sum(1)
+
+    def slopes(self, outputs: Tensor) -> Tensor:
+        """Return ψ."""
+        return self.psi
+
+
+@dataclass(frozen=True)
+class Term:
+    """An addition to the objective whose gradient has mean zero at the best θ, if the claim holds.
+
+    Attributes:
+        on: Returns its part on labelled rows, for training or validation.
+        reference: Its part on unlabelled rows, if any.
+        bounds: The range of its coefficient h.
+        probe: Slopes with which to test the claim, where its own may be learned to be zero.
+        imitation: Unlabelled rows with targets that a flexible model may be fitted to instead.
+        weaker: A term that needs less to be true, tried when the data reject this one.
+        curve: Shape (k, 3, points): residual, its density and the learned score, for plots.
+    """
+
+    on: Callable[[Problem], RowObjective]
+    reference: tuple[Problem, RowObjective] | None = None
+    bounds: tuple[float, float] = (-float("inf"), float("inf"))
+    probe: Tensor | None = None
+    imitation: Problem | None = None
+    weaker: Callable[[], "Term"] | None = None
+    curve: Tensor | None = None
+
+
+class GradientShaped(SideInformation):
+    """Side information with one moment for each parameter, which the pooled adjustment can take."""
+
+    full_when_small = False
+    """Whether the full adjustment is the better one once rows far outnumber its entries."""
+
+    @abstractmethod
+    def terms(self, site: Site) -> list[Term]:
+        """Return one term for each function ψ; none if the residuals carry no information."""
+
+    def moment(self, site: Site) -> Moment:
+        """Return the rows' gradients of the terms: p columns for each."""
+        terms = self.terms(site) or [Term(lambda problem: Tilt(0 * flat_outputs(problem)))]
+        home = site.linearization
+        check_size(self.name, site.problem, len(terms) * len(home.theta))
+        references = [_reference(term, home) for term in terms]
+        objectives = [term.on(site.problem) for term in terms]
+
+        def values(problem: Problem, theta: Tensor) -> Tensor:
+            at_home = problem is home.problem and theta is home.theta
+            at = home if at_home else Linearization(problem, theta)
+            parts = objectives if problem is home.problem else [term.on(problem) for term in terms]
+            gradients = [at.row_gradients(part.slopes(at.outputs)) for part in parts]
+            return torch.cat(gradients, dim=1) + torch.cat([mean for mean, _ in references])
+
+        def jacobian(at: Linearization) -> Tensor:
+            return torch.cat([gauss_newton_jacobian(at, objective) for objective in objectives])
+
+        return Moment(self.name, values, jacobian, torch.block_diag(*(c for _, c in references)))
+
+
+def flat_outputs(problem: Problem) -> Tensor:
+    """Return the outputs at θ̂ as (rows, k) in float64."""
+    return problem.outputs.reshape(len(problem.outputs), -1).double()
+
+
+def gauss_newton_jacobian(at: Linearization, objective: RowObjective) -> Tensor:
+    """Return mean(Jᵢᵀ·diag(curvaturesᵢ)·Jᵢ), shape (p, p)."""
+    identity = torch.diag(torch.ones_like(at.theta))
+    curvatures = objective.curvatures(at.outputs)
+    return 0 * identity if curvatures is None else at.pull(at.push(identity) * curvatures)
+
+
+def check_size(name: str, problem: Problem, columns: int) -> None:
+    """Refuse more explicit moments than their dense second moment allows."""
+    if (
+        columns > MOST_MOMENTS
+        or columns * problem.rows.count > MOST_MOMENT_VALUES * problem.ranks.size
+    ):
+        raise LimitError(
+            f"{name} would have {columns:,} explicit moments on {problem.rows.count:,} rows; the "
+            f"limits are {MOST_MOMENTS:,} moments and {MOST_MOMENT_VALUES:,} values a process. Use "
+            "fewer `moments`; for built-in ones, Analytic(adjustment='pooled') or fewer `parameters`."
+        )
+
+
+def _reference(term: Term, home: Linearization) -> tuple[Tensor, Tensor]:
+    """Return the mean gradient of the term's unlabelled part, and its sampling covariance."""
+    if term.reference is None:
+        zeros = torch.zeros_like(home.theta, dtype=torch.float64)
+        return zeros, zeros.diag()
+    problem, objective = term.reference
+    check_size(problem.name, problem, len(home.theta))
+    at = Linearization(problem, home.theta)
+    gradients = at.row_gradients(objective.slopes(at.outputs))
+    return problem.rows.mean(gradients), problem.rows.sampling_covariance(gradients)

@@ -1,0 +1,120 @@
+"""A correction's findings in words, as text and as HTML."""
+
+import html
+import textwrap
+
+from torch_eoplus.findings import Findings, SourceReport
+
+_STATUS = {
+    "used": "used",
+    "partly_used": "partly used",
+    "no_gain": "too little gain",
+    "contradicted": "contradicted",
+    "not_selected": "not selected",
+}
+_COLUMNS = ("Source", "Status", "Gain alone", "p-value")
+
+
+def as_text(findings: Findings, size: int, moves: bool) -> str:
+    """Describe a correction of `size` parameters, whose shift is not zero if it `moves`."""
+    lines = [_title(findings, size)]
+    for label, text in _statements(findings, moves):
+        lines += textwrap.wrap(
+            text, 96, initial_indent=f"  {label:<14}", subsequent_indent=" " * 16
+        )
+    if findings.sources:
+        table = [_COLUMNS, *map(_cells, findings.sources)]
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines.append("")
+        lines += [("  " + "   ".join(map(str.ljust, row, widths))).rstrip() for row in table]
+    return "\n".join(lines)
+
+
+def as_html(findings: Findings, size: int, moves: bool) -> str:
+    """Return the same as `as_text`, as tables for a notebook."""
+
+    def row(cells: tuple[str, ...], tags: tuple[str, ...]) -> str:
+        pairs = zip(cells, tags, strict=True)
+        inner = "".join(f'<{t} style="text-align:left">{html.escape(c)}</{t}>' for c, t in pairs)
+        return f"<tr>{inner}</tr>"
+
+    statements = "".join(row(pair, ("th", "td")) for pair in _statements(findings, moves))
+    page = f"<p><b>{html.escape(_title(findings, size))}</b></p><table>{statements}</table>"
+    if findings.sources:
+        sources = "".join(row(_cells(report), ("td",) * 4) for report in findings.sources)
+        page += f"<table>{row(_COLUMNS, ('th',) * 4)}{sources}</table>"
+    return page
+
+
+def _title(findings: Findings, size: int) -> str:
+    counts = f"{size:,} parameter{'s' * (size != 1)}, {findings.rows:,} rows"
+    return f"Correction: {findings.verdict} ({counts}; {findings.method})"
+
+
+def _statements(findings: Findings, moves: bool) -> list[tuple[str, str]]:
+    statements = [("Found", _found(findings)), ("Expected gain", _gain(findings))]
+    if not findings.guarded:
+        statements.append(("Guard", "Off: the shift is whole, whatever the verdict."))
+    elif findings.guard_scale < 0.995:
+        text = f"The shift was larger than chance explains, so {findings.guard_scale:.0%} was kept."
+        statements.append(("Guard", text))
+    if findings.unconverged is not None:
+        statements.append(("Training", _training(findings.unconverged)))
+    statements += [("Note", f"{s.name}: {s.note}") for s in findings.sources if s.note]
+    statements += [("Note", note) for note in findings.notes]
+    return [*statements, ("Next", _advice(findings, moves))]
+
+
+def _found(findings: Findings) -> str:
+    if not findings.sources:
+        return "No side information was given."
+    rejected = [s.name for s in findings.sources if s.status in ("contradicted", "partly_used")]
+    if rejected:
+        return f"The data contradict {', '.join(rejected)}."
+    fit = "consistent with" if findings.p_value >= 0.05 else "in some tension with"
+    return f"The data are {fit} the side information (p = {findings.p_value:.2g})."
+
+
+def _gain(findings: Findings) -> str:
+    if findings.risk_ratio >= 0.97 or findings.verdict == "no_gain":
+        return "None that stands out from sampling error."
+    return (
+        f"About {1 - findings.risk_ratio:.0%} less excess risk (ratio {findings.risk_ratio:.2f}). "
+        "Excess risk is the loss above that of the best parameters; noise makes up the rest, so "
+        "total test loss falls by far less."
+    )
+
+
+def _training(unconverged: float) -> str:
+    if unconverged < 0.01:
+        return "Converged."
+    state = "Nearly converged" if unconverged < 0.3 else "Not converged"
+    return (
+        f"{state}: more optimisation would lower the training loss by {unconverged:.2g} times "
+        "the excess risk due to sampling."
+    )
+
+
+def _advice(findings: Findings, moves: bool) -> str:
+    if findings.verdict == "improves":
+        return "Call correction.apply(model); correction.revert(model) undoes it."
+    if findings.verdict == "contradicted":
+        advice = "Check the claim's units, groups and population against the training rows. "
+        if not findings.guarded:
+            return advice + "Do not apply this shift."
+        return advice + (
+            "The shift leaves out what was rejected." if moves else "The shift is zero."
+        )
+    advice = "Keep the model as it is, or look for side information closer to what it predicts."
+    if findings.method.endswith("damped") and not findings.path:
+        advice += " For a network, fit(..., validation=...) allows more steps."
+    return advice
+
+
+def _cells(report: SourceReport) -> tuple[str, ...]:
+    return (
+        report.name,
+        _STATUS[report.status],
+        f"{max(report.gain, 0):.0%}",
+        f"{report.p_value:.2g}",
+    )
