@@ -1,0 +1,145 @@
+"""The paper's correction: the weighted EO solution plus H·(neighbours' mean − forecast)."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torch_eoplus.contextual.inputs import check_count
+from torch_eoplus.contextual.neighborhoods import History, Neighborhood, Scenarios, pick
+from torch_eoplus.contextual.solvers import Solver
+from torch_eoplus.errors import InputError, LimitError
+from torch_eoplus.problem.tables import as_tensor, require_finite
+
+MAX_BOOTSTRAP_COUNTS = 2**30
+
+# Takes a block of neighbourhoods and the forecasts at their queries; returns the decisions.
+Rule = Callable[[Neighborhood, Tensor], Tensor]
+
+
+class Method(ABC):
+    """A way to turn neighbourhoods into decisions."""
+
+    _uses_mean: ClassVar[bool] = True
+
+    @abstractmethod
+    def _rule(self, history: History, solver: Solver) -> Rule:
+        """Prepare to decide with this history and loss."""
+
+
+def _perturbed(decisions: Tensor, covariance: Tensor, variance: Tensor, gap: Tensor) -> Tensor:
+    """Return θ̂ + H·gap with H = −covariance·variance⁺, whatever the columns' units."""
+    diagonal = variance.diagonal(dim1=1, dim2=2)[..., None]
+    scale = torch.where(diagonal > 0, diagonal.rsqrt(), 0)
+    inverse = torch.linalg.pinv(scale * variance * scale.mT, rtol=1e-10, hermitian=True)
+    return decisions - (covariance @ (scale * (inverse @ (scale * gap[..., None]))))[..., 0]
+
+
+@dataclass(frozen=True)
+class Analytic(Method):
+    """The paper's EO-M: H = −E[IF·Mᵀ]·Var[M]⁺ with Mᵢ = wᵢ·(outcomeᵢ − forecast), for each query.
+
+    A quantile's influence function IF divides by the conditional density there, which is
+    estimated from the neighbours with a Gaussian kernel.
+    """
+
+    def _rule(self, history: History, solver: Solver) -> Rule:
+        def decide(near: Neighborhood, mean: Tensor) -> Tensor:
+            decisions = solver.solve(near)
+            moments = near.weights[..., None] * (near.outcomes - mean[:, None])
+            gap = moments.sum(1)
+            variance = moments.mT @ moments - gap[..., None] * gap[:, None] / len(history.outcomes)
+            return _perturbed(decisions, solver.covariance(near, decisions, moments), variance, gap)
+
+        return decide
+
+
+@dataclass(frozen=True)
+class Bootstrap(Method):
+    """H = −Cov(θ̂, M̄)·Var(M̄)⁺ over resamples of the history, for each query.
+
+    A row keeps its weight and counts as often as it was drawn, so trees are not grown again.
+
+    Args:
+        replications: Number of resamples.
+        seed: Draws the resamples.
+    """
+
+    replications: int = 200
+    _: KW_ONLY
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_count(self, "replications", 2)
+        check_count(self, "seed", 0)
+
+    def _rule(self, history: History, solver: Solver) -> Rule:
+        counts = self._counts(len(history.outcomes)).to(history.outcomes.device)
+
+        def decide(near: Neighborhood, mean: Tensor) -> Tensor:
+            decisions = solver.solve(near)
+            # Running sums of the deviations, so that memory does not grow with the replications.
+            moved = shifted = cross = square = decisions.new_zeros(())
+            for drawn in counts:
+                weights = near.weights * pick(drawn, near.rows)
+                total = weights.sum(1, keepdim=True)
+                again = Scenarios(near.outcomes, (weights / total).where(total > 0, near.weights))
+                move = (solver.solve(again) - decisions)[..., None]
+                shift = again.average(near.outcomes - near.mean[:, None])[..., None]
+                moved, shifted = moved + move, shifted + shift
+                cross, square = cross + move * shift.mT, square + shift * shift.mT
+            covariance = cross - moved * shifted.mT / len(counts)
+            variance = square - shifted * shifted.mT / len(counts)
+            # Among tied outcomes the variance is rounding error, and explains nothing.
+            varies = (near.outcomes != near.outcomes[:, :1]).any(1)
+            variance = variance * varies[..., None] * varies[:, None]
+            return _perturbed(decisions, covariance, variance, near.mean - mean)
+
+        return decide
+
+    def _counts(self, rows: int) -> Tensor:
+        """Return how often each resample draws each row, shape (replications, rows)."""
+        if self.replications * rows > MAX_BOOTSTRAP_COUNTS:
+            raise LimitError(
+                f"{self.replications:,} resamples of {rows:,} rows pass the limit of "
+                f"{MAX_BOOTSTRAP_COUNTS:,} counts. Lower `replications`, or use Analytic()."
+            )
+        generator = torch.Generator().manual_seed(self.seed % 2**64)
+        counts = torch.empty(self.replications, rows, dtype=torch.uint8, device="cpu")
+        for drawn in counts:
+            draws = torch.randint(rows, (rows,), generator=generator, device="cpu")
+            drawn.copy_(draws.bincount(minlength=rows))
+        return counts
+
+
+@dataclass(frozen=True)
+class Fixed(Method):
+    """One H for every query.
+
+    Args:
+        adjustment: A number, or a matrix of shape (decision size, outcome columns). −1, which is
+            best under normal noise, moves the decision as far as the forecast is from the
+            neighbours' mean.
+    """
+
+    adjustment: Any = -1.0
+
+    def __post_init__(self) -> None:
+        values = as_tensor(self.adjustment, "`adjustment`")
+        require_finite(values, "`adjustment`")
+        object.__setattr__(self, "adjustment", values.double().tolist())
+
+    def _rule(self, history: History, solver: Solver) -> Rule:
+        matrix = history.outcomes.new_tensor(self.adjustment)
+        shape = solver.loss.decision_size, history.outcomes.shape[1]
+        if matrix.numel() == 1 and shape[0] == shape[1]:
+            matrix = matrix.reshape(1).expand(shape[0]).diag()
+        if matrix.shape != shape:
+            raise InputError(
+                f"`adjustment` has shape {tuple(matrix.shape)}. Give a matrix of shape {shape}: "
+                "a row for each entry of a decision, and a column for each of an outcome."
+            )
+        return lambda near, mean: solver.solve(near) + (near.mean - mean) @ matrix.T

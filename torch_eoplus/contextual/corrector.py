@@ -1,0 +1,246 @@
+"""Fit weights to a history, and turn queries and forecasts into decisions."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torch_eoplus.contextual.adjustments import Method
+from torch_eoplus.contextual.fitted import Fitted, Layout
+from torch_eoplus.contextual.inputs import Columns, ordinary_mode, read_matrix, require_rows
+from torch_eoplus.contextual.neighborhoods import History, OwnWeights, Weights
+from torch_eoplus.contextual.recentering import ForecastReport, Recentered
+from torch_eoplus.contextual.solvers import make_solver
+from torch_eoplus.errors import EOPlusWarning, InputError, InputTypeError, LimitError, SolverError
+from torch_eoplus.problem.tables import as_tensor, require_finite
+from torch_eoplus.progress import showing_progress, track
+from torch_eoplus.storage import PathLike
+
+MAX_COLUMNS = 256
+
+
+class WeightedCorrector:
+    """Decide from the past rows that resemble a query, corrected by a forecast of the mean.
+
+    Weighted empirical optimisation (EO) minimises Σᵢ wᵢ(query)·loss(decision, outcomeᵢ). The
+    neighbours' mean is off the true one by noise and by bias, and a forecast reveals how far.
+
+    Args:
+        loss: `NewsvendorLoss`, `PinballLoss`, `torch.nn.MSELoss` and `L1Loss` have closed forms.
+            Any other must be convex: a `torch.nn` loss, or `(decisions, outcomes) -> one loss a
+            row`.
+        weights: `NearestNeighbors()`, `Kernel()`, `Tree()`, `Forest()`, or a function
+            `(queries, features) -> non-negative weights of shape (queries, rows)`.
+        method: `Recentered()` by default; the paper's `Analytic()`, `Bootstrap()` or `Fixed()`;
+            or one of `baselines`.
+        nonnegative: Raise negative decisions to zero.
+        initial: A decision to start the search from. It is needed if a decision is not shaped
+            like an outcome, or the loss is not finite at the mean outcome.
+        progress: Show bars always, never, or (`None`) on a terminal.
+
+    Example:
+        ```py
+        corrector = WeightedCorrector(NewsvendorLoss(cost=1, price=5), Forest(), nonnegative=True)
+        corrector.fit(features, demand, mean=past_forecasts)
+        orders = corrector.predict(next_features, mean=next_forecasts)
+        ```
+    """
+
+    def __init__(
+        self,
+        loss: Callable[..., Tensor],
+        weights: Weights | Callable[[Tensor, Tensor], Any],
+        *,
+        method: Method | Recentered | None = None,
+        nonnegative: bool = False,
+        initial: Any = None,
+        progress: bool | None = None,
+    ) -> None:
+        if isinstance(loss, type) or not callable(loss):
+            raise InputTypeError(
+                f"`loss` is {loss!r}. Give an instance, such as NewsvendorLoss(cost=1, price=5), "
+                "or a function of decisions and outcomes."
+            )
+        if not isinstance(method, Method | Recentered | None):
+            raise InputTypeError(
+                f"`method` is {method!r}. Give Recentered(), Analytic(), Bootstrap(), Fixed() or a "
+                "baseline, imported from torch_eoplus.contextual and not from the top level."
+            )
+        self._loss = loss
+        self._weights = _as_weights(weights)
+        self._method = Recentered() if method is None else method
+        self._nonnegative = bool(nonnegative)
+        self._initial = initial
+        self._progress = progress
+        self._fitted: Fitted | None = None
+
+    def fit(self, features: Any, outcomes: Any, mean: Any = None) -> Self:
+        """Keep the history, fit the weights and, given `mean`, check the forecast.
+
+        Tables are tensors, arrays or pandas objects, whose rows pair by position.
+
+        Args:
+            features: Shape (rows, features). Their device is the one used from then on.
+            outcomes: Shape (rows,) or (rows, columns).
+            mean: The forecast of each outcome, made without seeing it. Only the default method
+                uses it.
+        """
+        with ordinary_mode(), showing_progress(self._progress):
+            points, values = read_matrix(features, "features"), read_matrix(outcomes, "outcomes")
+            require_rows(values, "outcomes", points)
+            if not len(points):
+                raise InputError("`features` has no rows. Give the history to decide from.")
+            initial = self._read_initial(values.shape[1])
+            columns = Columns.of(outcomes, values)
+            layout = Layout(
+                Columns.of(features, points),
+                columns,
+                None if mean is None else columns.paired_with(mean),
+                flat=as_tensor(outcomes, "`outcomes`").ndim == 1,
+                dtype=values.dtype,
+            )
+            values = values.to(points.device, torch.float64)
+            forecasts = None if mean is None else _read_mean(mean, layout, points)
+            solver = make_solver(self._loss, values, layout.outcome_shape, initial)
+            history = History.fit(points, values, forecasts, self._weights)
+            report = None
+            if isinstance(self._method, Recentered) and forecasts is not None:
+                report = self._method._validate(history, solver, self._floor)
+            fitted = Fitted(
+                self._loss,
+                self._method,
+                self._nonnegative,
+                initial,
+                layout,
+                history,
+                solver,
+                report,
+            )
+            _ = fitted.rule  # A method that does not suit the data fails now, not at prediction.
+        self._fitted = fitted
+        return self
+
+    def predict(self, features: Any, mean: Any = None) -> Tensor:
+        """Return a decision for each row of `features`, on the history's device.
+
+        Args:
+            features: The columns seen by `fit`. A DataFrame may have them in any order.
+            mean: The forecast for each row. Without it, the result is plain weighted EO.
+
+        Returns:
+            Shape (rows,) plus that of an outcome, or of `initial`. The dtype is float32 if the
+            outcomes were float32 or narrower, and otherwise float64.
+        """
+        fitted = self._require_fitted()
+        history, solver, layout = fitted.history, fitted.solver, fitted.layout
+        with ordinary_mode(), showing_progress(self._progress):
+            queries = layout.features.read(features, "features").to(history.features)
+            require_finite(queries, f"`features`, in the {queries.dtype} seen by fit,")
+            decisions = history.outcomes.new_zeros(len(queries), solver.loss.decision_size)
+            forecasts = decisions if mean is None else _read_mean(mean, layout, queries)
+            plain = mean is None and fitted.method._uses_mean
+            if not plain and isinstance(fitted.method, Recentered) and fitted.report is None:
+                warnings.warn(
+                    "fit was given no `mean`, so the forecast is trusted unchecked, with the "
+                    "paper's analytical adjustment. Give fit the past forecasts, or choose "
+                    "method=Analytic().",
+                    EOPlusWarning,
+                    stacklevel=2,
+                )
+            if len(queries):
+                for rows, near in track(history.neighborhoods(queries), "Deciding"):
+                    decisions[rows] = (
+                        solver.solve(near) if plain else fitted.rule(near, forecasts[rows])
+                    )
+            decisions = decisions.to(layout.dtype)
+            if not bool(decisions.isfinite().all()):
+                raise SolverError("A decision overflowed. Rescale the outcomes and the forecast.")
+            return decisions.clamp(self._floor).reshape(len(queries), *solver.loss.decision_shape)
+
+    @property
+    def report(self) -> ForecastReport | None:
+        """What the default method found, or `None` if `fit` did not check a forecast."""
+        return self._require_fitted().report
+
+    def save(self, path: PathLike) -> None:
+        """Write one versioned file, atomically. It holds the history's rows, and no code."""
+        self._require_fitted().save(path)
+
+    @classmethod
+    def load(
+        cls,
+        path: PathLike,
+        *,
+        loss: Callable[..., Tensor] | None = None,
+        weights: Callable[[Tensor, Tensor], Any] | None = None,
+        device: torch.device | str = "cpu",
+    ) -> Self:
+        """Read a saved corrector. Trees load and predict without scikit-learn.
+
+        Args:
+            path: The file that `save` wrote.
+            loss: Your own loss again, if it was fitted with one.
+            weights: Your own weights function again, if it was fitted with one.
+            device: Where to keep the history and decide.
+        """
+        with ordinary_mode():
+            own_weights = None if weights is None else _as_weights(weights)
+            fitted = Fitted.load(path, loss, own_weights, device)
+        corrector = cls(
+            fitted.loss,
+            fitted.history.weights,
+            method=fitted.method,
+            nonnegative=fitted.nonnegative,
+            initial=fitted.initial,
+        )
+        corrector._fitted = fitted
+        return corrector
+
+    def __repr__(self) -> str:
+        return f"WeightedCorrector({self._loss!r}, {self._weights!r}, method={self._method!r})"
+
+    @property
+    def _floor(self) -> float:
+        return 0 if self._nonnegative else -math.inf
+
+    def _require_fitted(self) -> Fitted:
+        if self._fitted is None:
+            raise InputError("This corrector is not fitted. Call fit(features, outcomes) first.")
+        return self._fitted
+
+    def _read_initial(self, columns: int) -> Tensor | None:
+        """Return `initial`, having checked the sizes whose squares each query will hold."""
+        initial = None
+        if self._initial is not None:
+            initial = as_tensor(self._initial, "`initial`").to(torch.float64, copy=True)
+            require_finite(initial, "`initial`")
+            if not initial.numel():
+                raise InputError("`initial` is empty. Give one decision, or leave it out.")
+        size = max(columns, 0 if initial is None else initial.numel())
+        if size > MAX_COLUMNS:
+            raise LimitError(
+                f"`outcomes` or `initial` has {size:,} columns, above the limit of {MAX_COLUMNS}. "
+                "Fit one corrector for each group of columns."
+            )
+        return initial
+
+
+def _as_weights(weights: Any) -> Weights:
+    if isinstance(weights, Weights):
+        return weights
+    if isinstance(weights, type) or not callable(weights):
+        raise InputTypeError(
+            f"`weights` is {weights!r}. Give an instance, such as NearestNeighbors() or Forest(), "
+            "or a function of queries and features."
+        )
+    return OwnWeights(weights)
+
+
+def _read_mean(mean: Any, layout: Layout, features: Tensor) -> Tensor:
+    columns = layout.mean or layout.outcomes.paired_with(mean)
+    forecasts = columns.read(mean, "mean")
+    require_rows(forecasts, "mean", features)
+    return forecasts.to(features.device, torch.float64)

@@ -1,0 +1,160 @@
+"""Everything that fitting found, and its saved form."""
+
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_eoplus.contextual import baselines
+from torch_eoplus.contextual.adjustments import Analytic, Bootstrap, Fixed, Method, Rule
+from torch_eoplus.contextual.distances import Kernel, NearestNeighbors
+from torch_eoplus.contextual.inputs import Columns
+from torch_eoplus.contextual.neighborhoods import History, Weights
+from torch_eoplus.contextual.recentering import ForecastReport, Recentered, blended
+from torch_eoplus.contextual.solvers import Loss, Solver, make_solver
+from torch_eoplus.contextual.trees import Forest, Tree
+from torch_eoplus.errors import FileFormatError, InputError
+from torch_eoplus.problem.decisions import NewsvendorLoss, PinballLoss
+from torch_eoplus.storage import PathLike, read_file, write_file
+
+_KIND, _VERSION = "WeightedCorrector", 1
+
+# The classes that a file may name. Those that are not dataclasses list their options.
+_LOSSES: dict[type, tuple[str, ...]] = {
+    NewsvendorLoss: ("cost", "price"),
+    PinballLoss: ("quantile",),
+    nn.MSELoss: (),
+    nn.L1Loss: (),
+}
+_CLASSES: dict[str, type] = {
+    kind.__name__: kind
+    for kind in (
+        *_LOSSES,
+        *(NearestNeighbors, Kernel, Tree, Forest, Recentered, Analytic, Bootstrap, Fixed),
+        *(getattr(baselines, name) for name in baselines.__all__),
+    )
+}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The shapes and names of the user's tables, and the dtype of the decisions."""
+
+    features: Columns
+    outcomes: Columns
+    mean: Columns | None
+    flat: bool
+    dtype: torch.dtype
+
+    @property
+    def outcome_shape(self) -> tuple[int, ...]:
+        """The shape of one outcome as the user gave it."""
+        return () if self.flat else (self.outcomes.count,)
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A history, with the options it was fitted under."""
+
+    loss: Loss
+    method: Method | Recentered
+    nonnegative: bool
+    initial: Tensor | None
+    layout: Layout
+    history: History
+    solver: Solver
+    report: ForecastReport | None
+
+    @cached_property
+    def rule(self) -> Rule:
+        """The method's way to decide. With no past forecasts the default is the paper's."""
+        if isinstance(self.method, Method):
+            return self.method._rule(self.history, self.solver)
+        if self.report is None:
+            return Analytic()._rule(self.history, self.solver)
+        return blended(self.history, self.solver, self.report.shares)
+
+    def save(self, path: PathLike) -> None:
+        """Write one file."""
+        history = self.history
+        fields = {
+            "loss": _describe(self.loss),
+            "weights": _describe(history.weights),
+            "method": _describe(self.method),
+            "nonnegative": self.nonnegative,
+            "layout": asdict(self.layout) | {"dtype": str(self.layout.dtype).split(".")[1]},
+            "report": None if self.report is None else asdict(self.report),
+        }
+        if fields["method"] is None:
+            raise InputError(f"{self.method!r} is a subclass, and cannot be saved. Use its base.")
+        tensors = {
+            "features": history.features,
+            "outcomes": history.outcomes,
+            "mean": history.mean,
+            "initial": self.initial,
+            **{f"index.{name}": array for name, array in history.index.state().items()},
+        }
+        present = {name: tensor for name, tensor in tensors.items() if tensor is not None}
+        write_file(path, _KIND, _VERSION, fields, present)
+
+    @classmethod
+    def load(
+        cls, path: PathLike, loss: Loss | None, weights: Weights | None, device: torch.device | str
+    ) -> "Fitted":
+        """Read a file, with the user's own `loss` or `weights` where it was fitted with them."""
+        _, fields, tensors = read_file(path, _KIND, _VERSION)
+        try:
+            saved = {name: _rebuild(fields[name]) for name in ("loss", "weights", "method")}
+            layout = fields["layout"]
+            layout = Layout(
+                Columns(**layout["features"]),
+                Columns(**layout["outcomes"]),
+                layout["mean"] and Columns(**layout["mean"]),
+                layout["flat"],
+                getattr(torch, layout["dtype"]),
+            )
+            report = fields["report"] and ForecastReport(**fields["report"])
+            nonnegative = fields["nonnegative"]
+            features, outcomes = tensors["features"].to(device), tensors["outcomes"].to(device)
+        except (KeyError, TypeError, AttributeError, InputError) as error:
+            raise FileFormatError(
+                f"{path} has a missing or unknown entry ({error!r}). Upgrade torch-eoplus, or fit "
+                "and save again."
+            ) from error
+        own_loss: Loss = _saved_or_given(saved["loss"], loss, "loss", path)
+        rule: Weights = _saved_or_given(saved["weights"], weights, "weights", path)
+        state = {k.removeprefix("index."): v for k, v in tensors.items() if k.startswith("index.")}
+        mean = tensors["mean"].to(device) if "mean" in tensors else None
+        history = History(features, outcomes, mean, rule, rule._restore(features, outcomes, state))
+        initial = tensors.get("initial")
+        solver = make_solver(own_loss, outcomes, layout.outcome_shape, initial)
+        return cls(own_loss, saved["method"], nonnegative, initial, layout, history, solver, report)
+
+
+def _describe(part: Any) -> dict[str, Any] | None:
+    """Return the class and options of a built-in part, and `None` for the user's own code."""
+    kind = type(part)
+    if _CLASSES.get(kind.__name__) is not kind:
+        return None
+    names = _LOSSES[kind] if kind in _LOSSES else asdict(part)
+    return {"class": kind.__name__, "options": {name: getattr(part, name) for name in names}}
+
+
+def _rebuild(description: dict[str, Any] | None) -> Any:
+    return description and _CLASSES[description["class"]](**description["options"])
+
+
+def _saved_or_given(saved: Any, given: Any, name: str, path: PathLike) -> Any:
+    if saved is None and given is None:
+        raise InputError(
+            f"{path} was fitted with your own {name}, and a file holds no code. "
+            f"Pass the same again: WeightedCorrector.load(path, {name}=...)."
+        )
+    if given is not None and _describe(given) != _describe(saved):
+        raise InputError(
+            f"{path} was fitted with other {name} options: {_describe(saved) or 'your own code'}. "
+            f"Give `{name}` as it was, or fit again."
+        )
+    return given if saved is None else saved

@@ -1,0 +1,120 @@
+"""The user's tables and options, checked and given one shape."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_eoplus.errors import InputError, InputTypeError
+from torch_eoplus.problem.tables import as_tensor, is_pandas, require_finite
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The columns that a table had at `fit`; `names` is `None` unless it was a DataFrame."""
+
+    count: int
+    names: list[str] | None
+
+    def read(self, table: Any, name: str) -> Tensor:
+        """Return `table` as a matrix with these columns, matched by name where both have names."""
+        names = _column_names(table)
+        if self.names is not None and names is not None and names != self.names:
+            if sorted(names) != sorted(self.names) or len(set(names)) < len(names):
+                missing = [column for column in self.names if column not in names]
+                unknown = [column for column in names if column not in self.names]
+                raise InputError(
+                    f"The columns of `{name}` are not those that fit saw: missing {missing}, "
+                    f"unknown {unknown}. Give exactly {self.names}."
+                )
+            table = table.iloc[:, [names.index(column) for column in self.names]]
+        values = read_matrix(table, name)
+        if values.shape[1] != self.count:
+            raise InputError(
+                f"`{name}` has {values.shape[1]} column(s) where {self.count} are expected. Give "
+                f"shape (rows, {self.count}); a single row needs shape (1, {self.count})."
+            )
+        return values
+
+    def paired_with(self, table: Any) -> "Columns":
+        """Describe a table with a column for each of these: by name if shared, else by place."""
+        names = _column_names(table)
+        if self.count == 1:
+            return Columns(1, None)
+        if names is None or set(names) & set(self.names or ()):
+            return self
+        return Columns(self.count, names)
+
+    @classmethod
+    def of(cls, table: Any, values: Tensor) -> "Columns":
+        """Describe `table`, which `read_matrix` turned into `values`."""
+        return cls(values.shape[1], _column_names(table))
+
+
+def _column_names(table: Any) -> list[str] | None:
+    return list(map(str, table.columns)) if is_pandas(table) and table.ndim == 2 else None
+
+
+def read_matrix(table: Any, name: str) -> Tensor:
+    """Return finite numbers of shape (rows, columns), in float32 or float64."""
+    if callable(table):
+        raise InputTypeError(f"`{name}` is a function or model. Pass its values, one a row.")
+    values = as_tensor(table, f"`{name}`")
+    if values.is_complex():
+        raise InputTypeError(f"`{name}` is complex. Give real numbers.")
+    if values.layout != torch.strided:
+        values = values.to_dense()
+    if values.ndim == 1:
+        values = values[:, None]
+    if values.ndim != 2 or values.shape[1] == 0:
+        raise InputError(
+            f"`{name}` has shape {tuple(values.shape)}. Give shape (rows,) or (rows, columns)."
+        )
+    require_finite(values, f"`{name}`")
+    narrow = values.is_floating_point() and values.dtype != torch.float64
+    # A copy, since the caller may change the table later or have made it in inference mode.
+    return values.to(torch.float32 if narrow else torch.float64, copy=True).contiguous()
+
+
+def require_rows(values: Tensor, name: str, features: Tensor) -> None:
+    """Refuse a table that does not have one row for each row of `features`."""
+    if len(values) != len(features):
+        raise InputError(
+            f"`{name}` has {len(values)} rows and `features` has {len(features)}. "
+            f"Give one row of `{name}` for each row of `features`."
+        )
+
+
+def check_count(options: object, name: str, least: int) -> None:
+    """Require a whole number in a field of a frozen dataclass, and store it as a plain `int`."""
+    value = getattr(options, name)
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} is {value!r}. Give a whole number of at least {least}.")
+    object.__setattr__(options, name, int(value))
+
+
+def check_number(
+    options: object, name: str, above: float = -math.inf, below: float = math.inf
+) -> None:
+    """Require a number strictly between two bounds, and store it as a plain `float`."""
+    value = getattr(options, name)
+    if isinstance(value, bool) or not isinstance(value, Real) or not above < float(value) < below:
+        raise InputError(f"{name} is {value!r}. Give a number between {above} and {below}.")
+    object.__setattr__(options, name, float(value))
+
+
+@contextmanager
+def ordinary_mode() -> Iterator[None]:
+    """Undo the caller's inference mode and autocast, which would change or break the solves."""
+    with (
+        torch.inference_mode(False),
+        torch.no_grad(),
+        torch.autocast("cpu", enabled=False),
+        torch.autocast("cuda", enabled=False),
+    ):
+        yield

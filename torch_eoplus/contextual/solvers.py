@@ -1,0 +1,207 @@
+"""The best decision under weighted scenarios: in closed form where the loss has one."""
+
+import copy
+import inspect
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from torch_eoplus.contextual.minimize import minimize
+from torch_eoplus.contextual.neighborhoods import Scenarios
+from torch_eoplus.errors import InputError
+from torch_eoplus.problem.decisions import NewsvendorLoss, PinballLoss
+
+Loss = Callable[..., Tensor]
+
+
+@dataclass(frozen=True)
+class RowLoss:
+    """The user's loss on any leading axes, called with the shapes that the user's data has."""
+
+    function: Loss
+    decision_shape: tuple[int, ...]
+    outcome_shape: tuple[int, ...]
+    dtype: torch.dtype = torch.float64
+
+    @property
+    def decision_size(self) -> int:
+        """The number of entries in one decision."""
+        return math.prod(self.decision_shape)
+
+    def __call__(self, decisions: Tensor, outcomes: Tensor) -> Tensor:
+        """Return one loss for each pair of a decision (..., size) and an outcome (..., columns)."""
+        leading = torch.broadcast_shapes(decisions.shape[:-1], outcomes.shape[:-1])
+        rows = math.prod(leading)
+        losses = self.function(
+            decisions.to(self.dtype).expand(*leading, -1).reshape(rows, *self.decision_shape),
+            outcomes.to(self.dtype).expand(*leading, -1).reshape(rows, *self.outcome_shape),
+        )
+        shapes = (rows,), (rows, 1), (rows, *self.decision_shape), (rows, *self.outcome_shape)
+        if not isinstance(losses, Tensor) or losses.shape not in shapes:
+            found = f"shape {tuple(losses.shape)}" if isinstance(losses, Tensor) else "no tensor"
+            raise InputError(
+                f"The loss returned {found} for {rows} rows. Return a tensor with one loss a "
+                f"row, shape ({rows},); the corrector takes the weighted mean itself."
+            )
+        return losses.double().reshape(*leading, -1).sum(-1)
+
+
+@dataclass(frozen=True)
+class Solver(ABC):
+    """Finds decisions, shape (queries, size), for one loss."""
+
+    loss: RowLoss
+    # Whether shifting and stretching the outcomes does the same to the decision.
+    equivariant: ClassVar[bool] = True
+
+    @abstractmethod
+    def solve(self, scenarios: Scenarios) -> Tensor:
+        """Minimise each query's weighted mean loss: the weighted EO solution."""
+
+    @abstractmethod
+    def covariance(self, scenarios: Scenarios, decisions: Tensor, values: Tensor) -> Tensor:
+        """Return Σᵢ wᵢ·IFᵢ·valuesᵢᵀ, where IFᵢ is scenario i's influence on the decision."""
+
+    def first_move(self, scenarios: Scenarios) -> Tensor:
+        """Return the distance over which a numerical search should first look."""
+        size = scenarios.mean.abs()
+        flat = scenarios.spread <= 1e-6 * size
+        return torch.where(flat, torch.where(size > 0, size, 1), scenarios.spread)
+
+
+class MeanSolver(Solver):
+    """Squared loss: the weighted mean."""
+
+    def solve(self, scenarios: Scenarios) -> Tensor:
+        return scenarios.mean
+
+    def covariance(self, scenarios: Scenarios, decisions: Tensor, values: Tensor) -> Tensor:
+        influence = scenarios.outcomes - decisions[:, None]
+        return (scenarios.weights[..., None] * influence).mT @ values
+
+
+@dataclass(frozen=True)
+class QuantileSolver(Solver):
+    """Newsvendor, pinball and absolute losses: the weighted quantile at `level`."""
+
+    level: float
+
+    def solve(self, scenarios: Scenarios) -> Tensor:
+        return scenarios.quantile(self.level)
+
+    def covariance(self, scenarios: Scenarios, decisions: Tensor, values: Tensor) -> Tensor:
+        gap = scenarios.outcomes - decisions[:, None]
+        below, tied = (gap < 0).double(), (gap == 0).double()
+        # Rows on the kink take the subgradient that makes the influences average to zero.
+        share = (self.level - scenarios.average(below)) / scenarios.average(tied)
+        score = self.level - below - tied * share[:, None]
+        influence = score * _inverse_density(scenarios, gap)[:, None]
+        return (scenarios.weights[..., None] * influence).mT @ values
+
+
+def _inverse_density(scenarios: Scenarios, gap: Tensor) -> Tensor:
+    """Return 1 / f̂ at gap zero, from a weighted Gaussian kernel with Silverman's bandwidth."""
+    effective_rows = 1 / scenarios.weights.square().sum(1, keepdim=True)
+    bandwidth = 1.06 * scenarios.spread * effective_rows**-0.2
+    height = scenarios.average(torch.exp(-0.5 * (gap / bandwidth[:, None]).square()))
+    return torch.where(bandwidth > 0, math.sqrt(2 * math.pi) * bandwidth / height, 0)
+
+
+@dataclass(frozen=True)
+class ConvexSolver(Solver):
+    """Any convex loss, by numerical search from `initial` or else from the mean outcome."""
+
+    initial: Tensor | None
+    equivariant: ClassVar[bool] = False
+
+    def solve(self, scenarios: Scenarios) -> Tensor:
+        def objective(decisions: Tensor, which: Tensor) -> Tensor:
+            losses = self.loss(decisions[:, None], scenarios.outcomes[which])
+            return (scenarios.weights[which] * losses).sum(1)
+
+        start = scenarios.mean if self.initial is None else self.initial
+        return minimize(
+            objective, start.expand(len(scenarios.weights), -1), self.first_move(scenarios)
+        )
+
+    def first_move(self, scenarios: Scenarios) -> Tensor:
+        if self.initial is None:
+            return super().first_move(scenarios)
+        size = torch.where(self.initial == 0, 1, self.initial.abs())
+        return size.expand(len(scenarios.weights), -1)
+
+    def covariance(self, scenarios: Scenarios, decisions: Tensor, values: Tensor) -> Tensor:
+        # Autograd's Hessian is zero between kinks. Tilting the weights by `values` moves the
+        # decision by this same covariance, and a wide tilt smooths over the kinks.
+        centered = values - scenarios.average(values)[:, None]
+        columns = []
+        for tilt in (centered * (scenarios.weights > 0)[..., None]).unbind(2):
+            reach = 1.1 * tilt.abs().amax(1, keepdim=True)
+            change = scenarios.weights * tilt / reach.clamp(1e-300)
+            up, down = (
+                self.solve(Scenarios(scenarios.outcomes, scenarios.weights + sign * change))
+                for sign in (1, -1)
+            )
+            columns.append((up - down) * reach / 2)
+        return torch.stack(columns, 2)
+
+
+def make_solver(
+    loss: Loss, outcomes: Tensor, outcome_shape: tuple[int, ...], initial: Tensor | None
+) -> Solver:
+    """Choose the solver for `loss`. Subclasses of known losses may differ, and are searched."""
+    decision_shape = outcome_shape if initial is None else tuple(initial.shape)
+    row_loss = RowLoss(_unreduced(loss), decision_shape, outcome_shape)
+    solver = _closed_form(loss, row_loss)
+    if solver is not None:
+        if decision_shape != outcome_shape:
+            raise InputError(
+                f"`initial` has shape {decision_shape}, but this loss needs decisions shaped like "
+                f"an outcome, {outcome_shape}. Leave `initial` out."
+            )
+        return solver
+    start = None if initial is None else initial.to(outcomes).reshape(1, -1)
+    # More rows than columns, so that a loss which broadcasts to (rows, rows) cannot pass.
+    rows = 2 + max(outcomes.shape[1], row_loss.decision_size)
+    probe = outcomes[:1].expand(rows, -1)
+    try:
+        row_loss(probe if start is None else start, probe)
+    except RuntimeError:  # A loss that multiplies by float32 matrices of its own refuses float64.
+        row_loss = replace(row_loss, dtype=torch.float32)
+        try:
+            row_loss(probe if start is None else start, probe)
+        except RuntimeError as error:
+            raise InputError(
+                f"The loss failed on decisions of shape {(rows, *decision_shape)} and outcomes of "
+                f"shape {(rows, *outcome_shape)}: {error}. If a decision is not shaped like an "
+                "outcome, give one as `initial`."
+            ) from error
+    return ConvexSolver(row_loss, start)
+
+
+def _closed_form(loss: Loss, row_loss: RowLoss) -> Solver | None:
+    if type(loss) is NewsvendorLoss or type(loss) is PinballLoss:
+        return QuantileSolver(row_loss, loss.quantile)
+    if type(loss) is nn.L1Loss or loss is nn.functional.l1_loss:
+        return QuantileSolver(row_loss, 0.5)
+    if type(loss) is nn.MSELoss or loss is nn.functional.mse_loss:
+        return MeanSolver(row_loss)
+    return None
+
+
+def _unreduced(loss: Loss) -> Loss:
+    if hasattr(loss, "reduction"):
+        unreduced = copy.copy(loss)
+        unreduced.reduction = "none"
+        return unreduced
+    try:
+        takes_reduction = "reduction" in inspect.signature(loss).parameters
+    except ValueError:  # Built-in functions have no signature.
+        takes_reduction = False
+    return partial(loss, reduction="none") if takes_reduction else loss
