@@ -1,7 +1,7 @@
 """The user's model as a function of the flat vector θ, borrowed and handed back unchanged."""
 
 import random
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -11,7 +11,11 @@ from torch import Tensor, nn
 
 from torch_eoplus.errors import UnsupportedError
 from torch_eoplus.problem.parameters import ParameterSpace, Selection, select_parameters, unwrap
+from torch_eoplus.problem.quirks import Composites, plain_execution
 from torch_eoplus.problem.tables import require_finite
+
+Point = Tensor | Mapping[str, Tensor]
+"""A value of θ: flat, or by name in the order of `ParameterSpace`."""
 
 
 class FunctionalModel:
@@ -67,20 +71,26 @@ class FunctionalModel:
             stack.enter_context(torch.autocast(self.device.type, enabled=False))
             stack.enter_context(_random_state_restored(self.device))
             stack.enter_context(_state_restored(self.module))
+            stack.enter_context(plain_execution(self.module))
             stack.callback(setattr, self, "_borrowed", False)
             self._borrowed = True
             self._substitute_constants()
             yield
 
+    def values(self, theta: Point) -> Mapping[str, Tensor]:
+        """Return θ by name."""
+        return self.space.unflatten(theta) if isinstance(theta, Tensor) else theta
+
     @contextmanager
-    def at(self, theta: Tensor) -> Iterator[nn.Module]:
+    def at(self, theta: Point) -> Iterator[nn.Module]:
         """Yield the module with its selected parameters set to `theta`. Needs `borrowed`."""
-        values = self.space.unflatten(theta)
+        values = self.values(theta)
         before = [module._parameters[key] for module, key, _ in self._slots]
         try:
             for module, key, name in self._slots:
                 module._parameters[key] = values[name]  # type: ignore[assignment]
-            yield self.module
+            with Composites():
+                yield self.module
         finally:
             for (module, key, _), value in zip(self._slots, before, strict=True):
                 module._parameters[key] = value
