@@ -46,8 +46,8 @@ class SolveOptions:
         matrix = matrix.flatten().expand(size).diag() if matrix.numel() in (1, size) else matrix
         if matrix.shape != (size, size) or (matrix - matrix.T).norm() > 1e-5 * matrix.norm():
             raise InputError(
-                f"`curvature` has shape {tuple(matrix.shape)} or is not symmetric. Give a number, a "
-                f"diagonal or a symmetric {size} × {size} matrix, in the order of the parameters."
+                f"`curvature` has shape {tuple(matrix.shape)} or is not symmetric. Give a number, "
+                f"a diagonal or a symmetric {size} × {size} matrix, in the order of the parameters."
             )
         return GivenCurvature(at, matrix)
 

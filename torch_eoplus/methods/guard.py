@@ -7,7 +7,9 @@ scaled by the size expected if the claim is true over the size seen.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
+import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
@@ -15,6 +17,7 @@ from torch import Tensor
 from torch_eoplus.findings import SourceReport, Status, Verdict
 from torch_eoplus.influence.spectrum import Spectrum
 
+_LEVELS = (np.arange(60) + 0.5) / 60
 REJECTION_LEVEL = 1e-3
 SMALLEST_GAIN = 0.03
 MOMENT_CUTOFF = 1e-10
@@ -81,7 +84,7 @@ class Review:
     """What the guard makes of some side information. With the guard off it is the same.
 
     Attributes:
-        ratio: The predicted ratio of excess risks, 1 if nothing is worth using.
+        ratio: The predicted ratio of excess risks with the guard, 1 if nothing is worth using.
         unguarded_ratio: The same for the whole shift, were every claim true.
         scale: The part of the shift to keep, 0 if nothing is worth using.
     """
@@ -120,15 +123,13 @@ def review_moments(
     columns = torch.cat(
         [group[: len(group) * keep] for group, keep in zip(groups, kept, strict=True)]
     )
-    conflict = len(columns) > 0 and evidence[columns].p_value() < REJECTION_LEVEL
+    conflict = (p_value if all(kept) else evidence[columns].p_value()) < REJECTION_LEVEL
     screened, ratio, scale = torch.zeros_like(whole.matrix), 1.0, 0.0
     if len(columns) and not conflict:
         chosen = whole if all(kept) else adjust(columns)
         screened[:, columns] = chosen.matrix
-        if chosen.gain.worthwhile:
-            mean, spread = evidence.mean[columns], chosen.sizes @ evidence[columns].covariance
-            scale = shrinkage(float(spread.trace()), float(mean @ chosen.sizes @ mean))
-            ratio = chosen.gain.ratio
+        mean, spread = evidence.mean[columns], chosen.sizes @ evidence[columns].covariance
+        scale, ratio = shrink(chosen.gain, spread, float(mean @ chosen.sizes @ mean))
     note = "Plausible alone, but not together with the other sources." if conflict else ""
     reports = [
         SourceReport(name, status(keep and not conflict, scale), p, 1 - gain.ratio, note * keep)
@@ -138,9 +139,32 @@ def review_moments(
     return (review, screened, scale * screened) if guard else (review, whole.matrix, whole.matrix)
 
 
-def shrinkage(expected: float, seen: float) -> float:
-    """Return min(1, expected / seen), for squared sizes of the shift."""
-    return 1.0 if seen <= expected else expected / seen
+def shrink(gain: Gain, spread: Tensor, seen: float) -> tuple[float, float]:
+    """Return the part of the shift to keep, and the risk ratio once that rule's cost is counted.
+
+    Args:
+        gain: Of the whole shift.
+        spread: The shift's covariance under the claims, in the risk's norm.
+        seen: The shift's squared size in that norm.
+
+    With x the size seen over the size expected, the part kept is min(1, 1 / x) for a shift of one
+    or two dimensions. With ν dimensions, x is about χ²ᵥ / ν under a true claim, so it strays less
+    from 1: the cut can start later and fall faster, which lowers both the cost on true claims and
+    the worst harm from false ones.
+    """
+    expected, squares = float(spread.trace()), float((spread * spread.T).sum())
+    if not gain.worthwhile or expected <= 0 or squares <= 0:
+        return 0.0, 1.0
+    dimensions = max(expected**2 / squares, 1.0)
+    sharpness = max(dimensions - 2, 0) / (dimensions + 2)
+
+    def kept(x: Any) -> Any:
+        return np.maximum(x / (1 + 0.55 * sharpness), 1) ** -(1 + 1.6 * sharpness)
+
+    typical = special.chdtri(dimensions, _LEVELS) / dimensions
+    cost = float(((1 - kept(typical)) ** 2 * typical).mean())
+    ratio = gain.ratio + (1 - gain.ratio) * cost
+    return (float(kept(seen / expected)), ratio) if ratio < 1 - SMALLEST_GAIN else (0.0, 1.0)
 
 
 def status(plausible: bool, scale: float) -> Status:

@@ -14,7 +14,7 @@ from torch_eoplus.problem.problem import Problem
 
 @dataclass(frozen=True)
 class Part:
-    """`loss_weight` times the user's loss plus weighted terms, as a mean over one problem's rows."""
+    """`loss_weight` times the user's loss plus weighted terms, as a mean over some rows."""
 
     problem: Problem
     loss_weight: float
@@ -62,7 +62,7 @@ class Objective:
 
     @classmethod
     def imitating(cls, problem: Problem, terms: WeightedTerms, spare: Problem) -> "Objective":
-        """Return the objective that also fits `spare`'s targets, as labels worth half a true one."""
+        """Return the objective that also fits `spare`'s targets, each worth half a true label."""
         share = 2 * problem.rows.count / (2 * problem.rows.count + spare.rows.count)
         own = [(share * h, term.on(problem)) for h, term in terms if term.reference is None]
         return cls([Part(problem, share, own), Part(spare, 1 - share)])

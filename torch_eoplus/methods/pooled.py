@@ -20,7 +20,7 @@ from torch_eoplus.methods.guard import (
     Gain,
     Review,
     combined_p_value,
-    shrinkage,
+    shrink,
     status,
 )
 from torch_eoplus.moments.terms import Term
@@ -127,11 +127,8 @@ def review_terms(
         kept += parts
         reports.append(report)
     fit = fit_pooled(kept, geometry, clip)
-    ratio, scale = 1.0, 0.0
-    if fit.gain.worthwhile:
-        scale = shrinkage(float(fit.spread.trace()), fit.seen)
-        ratio = fit.gain.ratio
-    else:
+    scale, ratio = shrink(fit.gain, fit.spread, fit.seen)
+    if scale == 0:
         reports = [replace(r, status=status(r.status == "used", 0)) for r in reports]
     whole = fit if kept == everything else fit_pooled(everything, geometry, clip)
     p_value = combined_p_value([report.p_value for report in reports])

@@ -128,8 +128,8 @@ class Stages:
         reports += self.passed_over
         ratio = min(self.after / self.before, 1.0) if self.before > 0 else 1.0
         outcome = verdict(reports, ratio)
-        if outcome == "no_gain" and not self.task.guard:
-            ratio = math.prod(review.unguarded_ratio for review in self.reviews)
+        if outcome != "contradicted" and not self.task.guard:
+            ratio *= math.prod(review.unguarded_ratio / review.ratio for review in self.reviews)
         elif ratio >= 1 - SMALLEST_GAIN and self.task.guard:
             theta, ratio = self.task.problem.theta, 1.0
         scales = [review.scale for review in self.reviews if review.scale > 0]

@@ -122,7 +122,7 @@ def check_size(name: str, problem: Problem, columns: int) -> None:
         raise LimitError(
             f"{name} would have {columns:,} explicit moments on {problem.rows.count:,} rows; the "
             f"limits are {MOST_MOMENTS:,} moments and {MOST_MOMENT_VALUES:,} values a process. Use "
-            "fewer `moments`; for built-in ones, Analytic(adjustment='pooled') or fewer `parameters`."
+            "fewer `moments`; for built-in ones, adjustment='pooled' or fewer `parameters`."
         )
 
 

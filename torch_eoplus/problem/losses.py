@@ -37,6 +37,7 @@ class RowLoss:
     Attributes:
         family: What the output is to a loss of `torch.nn`: "logits", "log_probabilities",
             "probability" or "elementwise". None for any other loss.
+        is_squared: Whether it is the plain squared error, whose derivatives need no autograd.
     """
 
     def __init__(self, loss: Loss, output: Tensor, target: Tensor) -> None:
@@ -51,6 +52,9 @@ class RowLoss:
         base = loss if inspect.isroutine(loss) else base
         self.family = next((name for name, kinds in _FAMILIES.items() if base in kinds), None)
         self.is_binary_logit = base in _BINARY_LOGIT_LOSSES
+        self.is_squared = (
+            base in (nn.MSELoss, functional.mse_loss) and self.option("weight") is None
+        )
         self.target_shape = target.shape[1:]
         self._unreduced = _without_reduction(loss, output)
         self._reshape = self.family in ("elementwise", "probability")
@@ -70,6 +74,8 @@ class RowLoss:
 
     def slopes(self, output: Tensor, target: Tensor) -> Tensor:
         """Return each row's derivative of its loss in its output, in the output's shape."""
+        if self.is_squared:
+            return (output - self.target_for(output, target)) * (2 / output[0].numel())
         losses, pull = torch.func.vjp(lambda output: self(output, target), output)[:2]
         slopes: Tensor = pull(torch.ones_like(losses))[0]
         return slopes
@@ -152,7 +158,10 @@ class RowLoss:
 
 def _without_reduction(loss: Loss, like: Tensor) -> Loss:
     if isinstance(loss, nn.Module):
-        module = copy.deepcopy(loss).to(like).requires_grad_(False)
+        has_state = loss._modules or loss._parameters or loss._buffers
+        module = (
+            copy.deepcopy(loss).to(like).requires_grad_(False) if has_state else copy.copy(loss)
+        )
         if hasattr(module, "reduction"):
             module.reduction = "none"  # type: ignore[assignment]
         return module

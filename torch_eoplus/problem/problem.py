@@ -217,10 +217,12 @@ def per_row(function: RowFunction, batches: Batches, sizes: list[int] | None, na
 
 
 def _check_rows_apart(function: RowFunction, batch: Batch, values: Tensor, name: str) -> None:
-    count = min(len(values) - 1, 7)
+    count = len(values) // 2 + 1
     few = as_rows(function(trees.take(batch, slice(0, count))), count, name, values.device).double()
     size = values.double().nan_to_num(0, 0, 0).abs().amax(0)
-    if few.shape[1] != values.shape[1] or bool(((few - values[:count]).abs() > 2e-3 * size).any()):
+    if few.shape[1] != values.shape[1] or bool(
+        ((few - values[:count].double()).abs() > 2e-3 * size).any()
+    ):
         raise _mixes_rows(name)
 
 

@@ -48,7 +48,9 @@ class Rows:
 
     def mean(self, values: Tensor) -> Tensor:
         """Return the weighted mean over the first axis."""
-        return self.ranks.sum(torch.tensordot(self.shares, values.double(), dims=1))
+        if values.ndim > 2:
+            return self.mean(values.flatten(1)).reshape(values.shape[1:])
+        return self.ranks.sum(self.shares @ values.double())
 
     def centred(self, values: Tensor) -> Tensor:
         """Return the values less their mean."""

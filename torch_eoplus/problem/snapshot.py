@@ -117,7 +117,7 @@ def _versions(present: Mapping[str, Tensor]) -> list[tuple[int, int]]:
 
 
 def _digest(present: Mapping[str, Tensor], selected: Mapping[str, Tensor]) -> str:
-    """Hash the unselected parameters in float32, so that a change of device or to float64 is fine."""
+    """Hash the unselected parameters as float32, which a move or `model.double()` keeps."""
     digest = hashlib.sha256()
     for name in sorted(set(present) - set(selected)):
         digest.update(name.encode())

@@ -13,6 +13,8 @@ Batch = Any
 
 def map_leaves(function: Callable[[Any, str], Any], batch: Batch, path: str = "") -> Batch:
     """Rebuild `batch` with `function(leaf, path)` in place of each leaf, keeping its containers."""
+    if isinstance(batch, Tensor):
+        return function(batch, path)
     if isinstance(batch, Mapping):
         items = {key: map_leaves(function, batch[key], f"{path}[{key!r}]") for key in batch}
         if not isinstance(batch, MutableMapping):
