@@ -1,8 +1,10 @@
 """Everything that fitting found, and its saved form."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -18,6 +20,8 @@ from torch_eoplus.contextual.trees import Forest, Tree
 from torch_eoplus.errors import FileFormatError, InputError
 from torch_eoplus.problem.decisions import NewsvendorLoss, PinballLoss
 from torch_eoplus.storage import PathLike, read_file, write_file
+
+T = TypeVar("T")
 
 _KIND, _VERSION = "WeightedCorrector", 1
 
@@ -105,32 +109,44 @@ class Fitted:
     ) -> "Fitted":
         """Read a file, with the user's own `loss` or `weights` where it was fitted with them."""
         _, fields, tensors = read_file(path, _KIND, _VERSION)
-        try:
+        with _expecting_entries(path):
             saved = {name: _rebuild(fields[name]) for name in ("loss", "weights", "method")}
-            layout = fields["layout"]
-            layout = Layout(
-                Columns(**layout["features"]),
-                Columns(**layout["outcomes"]),
-                layout["mean"] and Columns(**layout["mean"]),
-                layout["flat"],
-                getattr(torch, layout["dtype"]),
-            )
+        loss = _saved_or_given(saved["loss"], loss, "loss", path)
+        weights = _saved_or_given(saved["weights"], weights, "weights", path)
+        with _expecting_entries(path):
+            layout = _read_layout(fields["layout"])
+            history = _read_history(tensors, weights, device)
             report = fields["report"] and ForecastReport(**fields["report"])
-            nonnegative = fields["nonnegative"]
-            features, outcomes = tensors["features"].to(device), tensors["outcomes"].to(device)
-        except (KeyError, TypeError, AttributeError, InputError) as error:
-            raise FileFormatError(
-                f"{path} has a missing or unknown entry ({error!r}). Upgrade torch-eoplus, or fit "
-                "and save again."
-            ) from error
-        own_loss: Loss = _saved_or_given(saved["loss"], loss, "loss", path)
-        rule: Weights = _saved_or_given(saved["weights"], weights, "weights", path)
-        state = {k.removeprefix("index."): v for k, v in tensors.items() if k.startswith("index.")}
-        mean = tensors["mean"].to(device) if "mean" in tensors else None
-        history = History(features, outcomes, mean, rule, rule._restore(features, outcomes, state))
-        initial = tensors.get("initial")
-        solver = make_solver(own_loss, outcomes, layout.outcome_shape, initial)
-        return cls(own_loss, saved["method"], nonnegative, initial, layout, history, solver, report)
+            nonnegative, initial = fields["nonnegative"], tensors.get("initial")
+        solver = make_solver(loss, history.outcomes, layout.outcome_shape, initial)
+        return cls(loss, saved["method"], nonnegative, initial, layout, history, solver, report)
+
+
+@contextmanager
+def _expecting_entries(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except (KeyError, TypeError, AttributeError, InputError) as error:
+        raise FileFormatError(
+            f"{path} has a missing or unknown entry ({error!r}). Upgrade torch-eoplus, or fit and "
+            "save again."
+        ) from error
+
+
+def _read_layout(fields: dict[str, Any]) -> Layout:
+    features, outcomes, mean = (
+        fields[name] and Columns(**fields[name]) for name in ("features", "outcomes", "mean")
+    )
+    return Layout(features, outcomes, mean, fields["flat"], getattr(torch, fields["dtype"]))
+
+
+def _read_history(
+    tensors: dict[str, Tensor], weights: Weights, device: torch.device | str
+) -> History:
+    features, outcomes = tensors["features"].to(device), tensors["outcomes"].to(device)
+    mean = tensors["mean"].to(device) if "mean" in tensors else None
+    state = {k.removeprefix("index."): v for k, v in tensors.items() if k.startswith("index.")}
+    return History(features, outcomes, mean, weights, weights._restore(features, outcomes, state))
 
 
 def _describe(part: Any) -> dict[str, Any] | None:
@@ -146,15 +162,16 @@ def _rebuild(description: dict[str, Any] | None) -> Any:
     return description and _CLASSES[description["class"]](**description["options"])
 
 
-def _saved_or_given(saved: Any, given: Any, name: str, path: PathLike) -> Any:
-    if saved is None and given is None:
-        raise InputError(
-            f"{path} was fitted with your own {name}, and a file holds no code. "
-            f"Pass the same again: WeightedCorrector.load(path, {name}=...)."
-        )
+def _saved_or_given(saved: T | None, given: T | None, name: str, path: PathLike) -> T:
     if given is not None and _describe(given) != _describe(saved):
         raise InputError(
             f"{path} was fitted with other {name} options: {_describe(saved) or 'your own code'}. "
             f"Give `{name}` as it was, or fit again."
         )
-    return given if saved is None else saved
+    part = given if saved is None else saved
+    if part is None:
+        raise InputError(
+            f"{path} was fitted with your own {name}, and a file holds no code. "
+            f"Pass the same again: WeightedCorrector.load(path, {name}=...)."
+        )
+    return part

@@ -40,12 +40,13 @@ class Scenarios:
     @cached_property
     def ordered(self) -> tuple[Tensor, Tensor]:
         """Each column's outcomes in rising order and their weights, both shaped like `outcomes`."""
-        if self.outcomes.device.type == "cpu":  # NumPy's vectorised sort is several times faster.
-            order = torch.from_numpy(self.outcomes.numpy().argsort(1))
+        columns = self.outcomes.mT  # Sorting and gathering are fastest along the last axis.
+        if columns.device.type == "cpu":  # NumPy's vectorised sort is several times faster.
+            order = torch.from_numpy(columns.numpy().argsort(2))
         else:
-            order = self.outcomes.argsort(1)
-        weights = self.weights[..., None].expand_as(order)
-        return self.outcomes.gather(1, order), weights.gather(1, order)
+            order = columns.argsort(2)
+        weights = self.weights[:, None].expand_as(order)
+        return columns.gather(2, order).mT, weights.gather(2, order).mT
 
     def quantile(self, level: float) -> Tensor:
         """Return the smallest outcome with at least `level` of the weight at or below it."""

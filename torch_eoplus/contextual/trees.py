@@ -137,15 +137,19 @@ def _node_arrays(trees: Sequence[Any]) -> dict[str, np.ndarray]:
 
 
 class _Leaves(Index):
-    """Weights as a sparse product, (queries × nodes)·(nodes × rows), formed on the CPU."""
+    """The rows in every leaf. Like the trees' growth, the look-up runs on the CPU."""
 
     def __init__(self, features: Tensor, nodes: dict[str, np.ndarray]) -> None:
         self.nodes = nodes
         self.scale = standardizer(features)
+        self.rows = len(features)
         leaves = np.concatenate([self._leaves(block) for block in features.split(_WALKERS)])
-        self.members = self._membership(leaves, np.ones(leaves.size, dtype=bool)).T.tocsr()
-        self.sizes = np.diff(self.members.indptr)
-        self.members.data = np.repeat(1 / self.sizes.clip(1), self.sizes)
+        starts = np.arange(0, leaves.size + 1, leaves.shape[1], dtype=np.int32)
+        by_node = sparse.csr_array(
+            (np.ones(leaves.size, dtype=bool), leaves.ravel(), starts),
+            shape=(self.rows, len(nodes["feature"])),
+        ).tocsc()
+        self.members, self.starts = by_node.indices, by_node.indptr
 
     def state(self) -> dict[str, Tensor]:
         return {name: torch.from_numpy(array) for name, array in self.nodes.items()}
@@ -153,17 +157,26 @@ class _Leaves(Index):
     def look_up(self, queries: Tensor) -> Iterator[SparseWeights]:
         for block in queries.split(_WALKERS):
             leaves = self._leaves(block)
-            widest = min(int(self.sizes[leaves].sum(1).max()), self.members.shape[1])
-            size = max(1, BLOCK // widest)
-            for part in np.split(leaves, range(size, len(leaves), size)):
-                product = self._membership(part, np.ones(part.size)) @ self.members
-                parts = np.diff(product.indptr), product.indices, product.data
-                yield SparseWeights(*(torch.from_numpy(a).to(queries.device) for a in parts))
+            starts = self.starts.take(leaves)
+            sizes = self.starts.take(leaves + 1) - starts
+            step = max(1, BLOCK // int(sizes.sum(1).max()))
+            for first in range(0, len(block), step):
+                weights = self._weights(starts[first : first + step], sizes[first : first + step])
+                parts = np.diff(weights.indptr), weights.indices, weights.data
+                yield SparseWeights(*(torch.from_numpy(part).to(queries.device) for part in parts))
 
-    def _membership(self, leaves: np.ndarray, ones: np.ndarray) -> Any:
-        starts = np.arange(0, leaves.size + 1, leaves.shape[1], dtype=np.int32)
-        shape = (len(leaves), len(self.nodes["feature"]))
-        return sparse.csr_array((ones, leaves.ravel(), starts), shape=shape)
+    def _weights(self, starts: np.ndarray, sizes: np.ndarray) -> Any:
+        """Return sparse (queries, rows) weights from each query's leaves, (queries, trees)."""
+        queries, trees = sizes.shape
+        sizes = sizes.ravel()
+        edges = np.cumsum(np.r_[0, sizes], dtype=np.int32)
+        places = (starts.ravel() - edges[:-1]).repeat(sizes) + np.arange(edges[-1], dtype=np.int32)
+        repeated = sparse.csr_array(
+            ((1 / sizes).repeat(sizes), self.members.take(places), edges[::trees]),
+            shape=(queries, self.rows),
+        )
+        # The product adds up a row's entries from different trees, without sorting them.
+        return sparse.eye_array(queries, format="csr") @ repeated
 
     def _leaves(self, queries: Tensor) -> np.ndarray:
         """Return the node that each query reaches in each tree, shape (queries, trees)."""
