@@ -1,4 +1,5 @@
 import json
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -56,6 +57,8 @@ def test_a_loaded_corrector_decides_the_same(tmp_path, loss, weights, options, a
     for mean in (DATA.query_mean - 12, None):
         expected = saved.predict(DATA.queries, mean)
         torch.testing.assert_close(loaded.predict(DATA.queries, mean), expected, rtol=0, atol=0)
+    sent = pickle.loads(pickle.dumps(saved))
+    assert torch.equal(sent.predict(DATA.queries), expected)
     assert loaded.report == saved.report
     assert repr(loaded) == repr(saved)
 

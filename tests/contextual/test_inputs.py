@@ -183,6 +183,7 @@ FRAME, QUERIES = frames()[1]
         ({"features": FRAME.assign(shop="north")}, "'shop'.*text"),
         ({"features": FRAME.assign(a=FRAME["a"].where(FRAME.index != 7))}, "'a'.*row 7"),
         ({"queries": DATA.queries[0]}, r"shape \(1, 4\)"),
+        ({"features": DATA.features * 1e200}, "Rescale"),
         ({"demand": DATA.demand[1:]}, "59 rows"),
         ({"demand": np.ones((60, 2, 2))}, r"\(60, 2, 2\)"),
         ({"demand": np.ones((60, 257))}, "limit of 256"),

@@ -3,13 +3,14 @@
 import math
 from abc import abstractmethod
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Literal
 
 import torch
 from torch import Tensor
 
 from torch_eoplus.contextual.inputs import check_count, check_number
-from torch_eoplus.contextual.neighborhoods import DenseIndex, Index, Weights, standardizer
+from torch_eoplus.contextual.neighborhoods import DenseIndex, Index, Scaling, Weights, standardizer
 from torch_eoplus.errors import InputError
 
 # A Gaussian weight below exp(-18), about 1e-8, of the nearest row's is dropped.
@@ -25,21 +26,22 @@ class _ByDistance(Weights):
 
     def _fit(self, features: Tensor, outcomes: Tensor) -> Index:
         # Centring keeps the expanded square below from cancelling.
-        center = features.double().mean(0)
-        scale = standardizer(features) if self.standardize else lambda rows: rows.double() - center
+        centering = Scaling(features.double().mean(0), 1)
+        scale = standardizer(features) if self.standardize else centering
         points = scale(features)
-        norms = points.square().sum(1)
         columns = int((features != features[0]).any(0).sum())
-
-        def weigh(queries: Tensor) -> Tensor:
-            queries = scale(queries)
-            own = queries.square().sum(1, keepdim=True)
-            squared = torch.addmm(norms, queries, points.T, alpha=-2).add_(own)
-            if not math.isfinite(squared.sum()):
-                raise InputError("The distances between rows overflow. Rescale `features`.")
-            return self._weigh(squared, 1e-13 * own, columns)
-
+        weigh = partial(self._weigh_queries, scale, points, points.square().sum(1), columns)
         return DenseIndex(weigh, len(features))
+
+    def _weigh_queries(
+        self, scale: Scaling, points: Tensor, norms: Tensor, columns: int, queries: Tensor
+    ) -> Tensor:
+        queries = scale(queries)
+        own = queries.square().sum(1, keepdim=True)
+        squared = torch.addmm(norms, queries, points.T, alpha=-2).add_(own)
+        if not math.isfinite(squared.sum()):
+            raise InputError("The distances between rows overflow. Rescale `features`.")
+        return self._weigh(squared, 1e-13 * own, columns)
 
 
 def _nearest(squared: Tensor, slack: Tensor, count: int | None = None) -> Tensor:

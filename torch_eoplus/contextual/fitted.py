@@ -80,11 +80,15 @@ class Fitted:
             return Analytic()._rule(self.history, self.solver)
         return blended(self.history, self.solver, self.report.shares)
 
+    def __getstate__(self) -> dict[str, Any]:
+        # The cached rule is a closure, which could not be sent to another process.
+        return {name: value for name, value in vars(self).items() if name != "rule"}
+
     def save(self, path: PathLike) -> None:
         """Write one file."""
         history = self.history
         fields = {
-            "loss": _describe(self.loss),
+            "loss": _describe(self.solver.loss.function),  # A copy, as it was at fit.
             "weights": _describe(history.weights),
             "method": _describe(self.method),
             "nonnegative": self.nonnegative,

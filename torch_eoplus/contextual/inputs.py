@@ -76,6 +76,8 @@ def read_matrix(table: Any, name: str) -> Tensor:
             f"`{name}` has shape {tuple(values.shape)}. Give shape (rows,) or (rows, columns)."
         )
     require_finite(values, f"`{name}`")
+    if values.dtype == torch.float64 and bool((values.abs() > 1e100).any()):
+        raise InputError(f"`{name}` has values beyond 1e100, whose squares overflow. Rescale it.")
     narrow = values.is_floating_point() and values.dtype != torch.float64
     # A copy, since the caller may change the table later or have made it in inference mode.
     return values.to(torch.float32 if narrow else torch.float64, copy=True).contiguous()

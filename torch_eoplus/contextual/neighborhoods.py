@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -147,7 +147,7 @@ class OwnWeights(Weights):
     function: Callable[[Tensor, Tensor], Any]
 
     def _fit(self, features: Tensor, outcomes: Tensor) -> Index:
-        return DenseIndex(lambda queries: self._weigh(queries, features), len(features))
+        return DenseIndex(partial(self._weigh, features=features), len(features))
 
     def _weigh(self, queries: Tensor, features: Tensor) -> Tensor:
         result = self.function(queries, features)
@@ -199,10 +199,21 @@ class History:
                 start += len(near.rows)
 
 
-def standardizer(table: Tensor) -> Callable[[Tensor], Tensor]:
-    """Return the map that gives each column of `table` mean 0 and spread 1, in float64."""
+@dataclass(frozen=True)
+class Scaling:
+    """Maps rows to (rows − center)·factor, in float64."""
+
+    center: Tensor
+    factor: Tensor | float
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        """Return the rescaled rows."""
+        return (rows.double() - self.center) * self.factor
+
+
+def standardizer(table: Tensor) -> Scaling:
+    """Return the map that gives each column of `table` mean 0 and spread 1."""
     spread, center = torch.std_mean(table.double(), 0, correction=0)
     # A column that never varied, beyond rounding, says nothing of which rows are near.
     varies = spread > 4 * torch.finfo(table.dtype).eps * center.abs()
-    scale = torch.where(varies, 1 / spread, 0)
-    return lambda rows: (rows.double() - center) * scale
+    return Scaling(center, torch.where(varies, 1 / spread, 0))
