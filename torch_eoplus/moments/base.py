@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torch_eoplus.problem.derivatives import mean_jacobian
+from torch_eoplus.problem.jumps import callback_jacobian
 from torch_eoplus.problem.linearization import Linearization
 from torch_eoplus.problem.problem import Callback, Problem
 
@@ -76,10 +76,10 @@ class CallbackMoment(SideInformation):
         return "callback" if name == "<lambda>" else name
 
     def moment(self, site: Site) -> Moment:
-        """Return the callback with its Jacobian."""
+        """Return the callback with its Jacobian, which is smoothed if the callback jumps."""
         label = f"the moment `{self.name}`"
         return Moment(
             self.name,
             lambda problem, theta: problem.evaluate(self.callback, theta, label),
-            lambda at: mean_jacobian(at.problem, at.theta, self.callback, label),
+            lambda at: callback_jacobian(at, self.callback, label),
         )

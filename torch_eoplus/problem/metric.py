@@ -1,14 +1,14 @@
 """The curvature of each row's loss in that row's output: the middle of a Gauss-Newton matrix."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torch_eoplus.errors import LimitError
+from torch_eoplus.problem.kinks import Kernel, LossSurface
 from torch_eoplus.problem.losses import RowLoss
 from torch_eoplus.problem.rows import Rows
-from torch_eoplus.problem.smoothing import has_kinks, kernel_curvature
 
 MOST_METRIC_ELEMENTS = 2**28
 
@@ -23,12 +23,14 @@ class OutputMetric:
             Lᵢ = diag(scaleᵢ)·(I − uuᵀ) at each position, with no k × k matrix.
         factor: Otherwise shape (rows, k, k), and Lᵢ = diag(scaleᵢ)·factorᵢ.
         smoothed: Whether the loss has kinks, so that this is a kernel estimate.
+        kernel: How that estimate was smoothed. Only the metric of all the rows has it.
     """
 
     scale: Tensor
     unit: Tensor | None = None
     factor: Tensor | None = None
     smoothed: bool = False
+    kernel: Kernel | None = None
 
     def __getitem__(self, rows: slice | Tensor) -> "OutputMetric":
         unit = None if self.unit is None else self.unit[rows]
@@ -43,6 +45,12 @@ class OutputMetric:
     def __call__(self, vectors: Tensor) -> Tensor:
         """Return Hᵢvᵢ for vectors of shape (..., rows, k)."""
         return self.root(self.root_transposed(vectors))
+
+    def diagonal(self) -> Tensor:
+        """Return the diagonal of each Hᵢ, shape (rows, k)."""
+        if self.factor is not None:
+            return self.scale.square() * self.factor.square().sum(2)
+        return self.scale.square() * (1 if self.unit is None else 1 - self.unit.flatten(1).square())
 
     def root(self, vectors: Tensor) -> Tensor:
         """Return Lᵢvᵢ."""
@@ -62,13 +70,18 @@ class OutputMetric:
         return (grouped - unit * (unit * grouped).sum(-2, keepdim=True)).flatten(-2)
 
 
-def loss_metric(loss: RowLoss, outputs: Tensor, targets: Tensor, rows: Rows) -> OutputMetric:
+def loss_metric(
+    loss: RowLoss, outputs: Tensor, targets: Tensor, rows: Rows, parameters: int = 1
+) -> OutputMetric:
     """Return the loss's curvature at `outputs`, which have the model's own shape.
 
     For a model that ends in a log-softmax or a sigmoid, this is the matrix that makes Gauss-Newton
-    the same as for its logits. Negative curvature of a non-convex loss counts as zero.
+    the same as for its logits. Negative curvature of a non-convex loss counts as zero. The
+    number of `parameters` sets how far a kernel estimate is pooled over the rows.
     """
     flat = outputs.reshape(len(outputs), -1)
+    if loss.is_squared:
+        return OutputMetric(torch.full_like(flat, (2 / flat.shape[1]) ** 0.5))
     if loss.family == "probability":
         weight = loss.option("weight")
         weight = torch.ones_like(outputs) * (1 if weight is None else weight.to(outputs))
@@ -76,12 +89,46 @@ def loss_metric(loss: RowLoss, outputs: Tensor, targets: Tensor, rows: Rows) -> 
         return OutputMetric((weight.reshape(flat.shape) / variance / flat.shape[1]).sqrt())
     if loss.family == "logits":
         return _softmax_metric(loss, outputs, targets)
-    if has_kinks(loss, outputs, targets, rows):
-        if _are_log_probabilities(outputs, rows):
-            mass = -loss.slopes(outputs, targets).sum(1, keepdim=True)
-            return OutputMetric((mass * outputs.exp()).clamp(min=0).sqrt().reshape(flat.shape))
-        return OutputMetric(kernel_curvature(loss, outputs, targets, rows).sqrt(), smoothed=True)
-    return _differentiated_metric(loss, outputs, targets)
+    smooth = _differentiated_metric(loss, outputs, targets)
+    diagonal = smooth.diagonal()
+    if _are_log_probabilities(outputs, rows) and not bool(rows.mean(diagonal).any()):
+        mass = -loss.slopes(outputs, targets).sum(1, keepdim=True)
+        return OutputMetric((mass * outputs.exp()).clamp(min=0).sqrt().reshape(flat.shape))
+    surface = LossSurface(loss, outputs, targets, rows)
+    kinks = surface.kinks(diagonal)
+    if kinks == "none":
+        return smooth
+    if kinks == "at_target":
+        kernel = surface.residual_kernel(parameters)
+    else:
+        kernel = surface.searched_kernel(parameters)
+    if kinks == "elsewhere" and flat.shape[1] > 1:
+        return replace(_coupled_metric(surface, kernel, smooth), smoothed=True, kernel=kernel)
+    own = surface.derivative(kernel.bandwidth) / kernel.bandwidth
+    # What autograd sees in every row needs no pooling; what it sees in a few is part of the kink.
+    steady = diagonal.double().minimum(own).clamp(min=0) * (rows.mean(diagonal > 0) > 0.5)
+    curvature = steady + kernel.pooled(own - steady, rows)
+    return OutputMetric(curvature.clamp(min=0).sqrt(), smoothed=True, kernel=kernel)
+
+
+def _coupled_metric(surface: LossSurface, kernel: Kernel, smooth: OutputMetric) -> OutputMetric:
+    """Add the kinks of a loss that mixes a row's outputs, such as a portfolio's shortfall.
+
+    Moving output j across a kink changes the slopes by a multiple of the kink's normal. The outer
+    products of those normals, weighted by entry j, sum to the curvature and keep it semi-definite.
+    """
+    bandwidth, like = kernel.bandwidth, smooth.scale.double()
+    _check_size(like)
+    total = like.new_zeros(*like.shape, len(bandwidth))
+    hidden = torch.zeros_like(total)
+    for index, move in enumerate(bandwidth.diag()):
+        # In units of the bandwidths, so that no output dominates through its units.
+        total[:, index] = smooth(move.expand_as(like)) * bandwidth
+        normal = surface.derivative(move) * bandwidth - total[:, index]
+        weight = normal[:, index].clamp(min=0) / normal.square().sum(1).clamp(min=1e-300)
+        hidden += weight[:, None, None] * normal[:, :, None] * normal[:, None]
+    factor = _root(total + kernel.pooled(hidden, surface.rows))
+    return OutputMetric(torch.ones_like(like) / bandwidth, factor=factor)
 
 
 def _softmax_metric(loss: RowLoss, outputs: Tensor, targets: Tensor) -> OutputMetric:
@@ -115,14 +162,23 @@ def _differentiated_metric(loss: RowLoss, outputs: Tensor, targets: Tensor) -> O
     elementwise = width == 1 or loss.family == "elementwise"
     if elementwise or torch.allclose(product(probe), diagonal * probe, rtol=1e-5, atol=0):
         return OutputMetric(diagonal.clamp(min=0).sqrt())
+    _check_size(flat)
+    basis = torch.eye(width, dtype=flat.dtype, device=flat.device)
+    matrices = torch.stack([product(e) for e in basis], dim=1)
+    return OutputMetric(torch.ones_like(flat), factor=_root(matrices))
+
+
+def _root(matrices: Tensor) -> Tensor:
+    values, vectors = torch.linalg.eigh(matrices)
+    noise = values[:, -1:] * values.shape[1] * torch.finfo(values.dtype).eps
+    return vectors * torch.where(values > noise.abs(), values, 0).sqrt()[:, None]
+
+
+def _check_size(flat: Tensor) -> None:
+    width = flat.shape[1]
     if flat.numel() * width > MOST_METRIC_ELEMENTS:
         raise LimitError(
             f"This loss couples a row's {width} outputs, so its curvature takes "
             f"{flat.numel() * width:,} numbers; the limit is {MOST_METRIC_ELEMENTS:,}. "
             "Use curvature='hessian', or a loss of torch.nn such as CrossEntropyLoss."
         )
-    basis = torch.eye(width, dtype=flat.dtype, device=flat.device)
-    values, vectors = torch.linalg.eigh(torch.stack([product(e) for e in basis], dim=1))
-    noise = values[:, -1:] * width * torch.finfo(flat.dtype).eps
-    values = torch.where(values > noise.abs(), values, 0)
-    return OutputMetric(torch.ones_like(flat), factor=vectors * values.sqrt()[:, None])
