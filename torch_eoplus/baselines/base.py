@@ -1,0 +1,188 @@
+"""What every baseline does: solve its own problem, and predict what that will gain."""
+
+import math
+import numbers
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor, nn
+
+from torch_eoplus.baselines.first_order import Expansion, FirstOrder, analyse
+from torch_eoplus.baselines.local import Local
+from torch_eoplus.baselines.setting import Setting
+from torch_eoplus.correction import Correction
+from torch_eoplus.errors import EOPlusWarning, InputError, SolverError, UnsupportedError
+from torch_eoplus.findings import Findings, SourceReport
+from torch_eoplus.methods.base import Estimate
+from torch_eoplus.methods.guard import Gain, status
+from torch_eoplus.problem.constraints import Constraint, Projection
+from torch_eoplus.problem.forward import Forward
+from torch_eoplus.problem.losses import Loss
+from torch_eoplus.problem.parameters import Selection
+from torch_eoplus.problem.problem import Problem, RowFunction
+from torch_eoplus.problem.snapshot import Snapshot
+
+_MAX_ITERATIONS = 2000
+_NO_COVARIANCE = "A baseline does not estimate standard errors. Use ControlVariateCorrector."
+
+
+class Baseline(ABC):
+    """The base class of the baselines.
+
+    Args:
+        strength: The paper's λ. Zero is the plain minimum θ₀, and a negative value extrapolates
+            to 2·θ₀ − θ(|λ|). By default, the strength that `first_order` finds best.
+    """
+
+    def __init__(self, strength: float | None = None) -> None:
+        if strength is not None and not (
+            isinstance(strength, numbers.Real) and math.isfinite(strength)
+        ):
+            raise InputError(f"strength is {strength!r}. Give a finite number, or None.")
+        self.strength = None if strength is None else float(strength)
+
+    def fit(
+        self,
+        model: nn.Module,
+        loss: Loss,
+        data: Any,
+        *,
+        parameters: Selection = None,
+        forward: Forward | None = None,
+        weight_decay: float = 0.0,
+        project: Projection | None = None,
+        weights: RowFunction | None = None,
+        clusters: RowFunction | None = None,
+        max_iterations: int = _MAX_ITERATIONS,
+    ) -> Correction:
+        """Solve the method's own problem, starting from the model, which is left as it is.
+
+        The shift is the whole solution, whatever the verdict. The arguments are those of
+        `ControlVariateCorrector`; `project` must be the Euclidean projection on a convex set.
+        A solve that reaches no minimum in `max_iterations`, as is usual for a network, warns.
+        """
+        shared = (parameters, forward, weight_decay, project, weights, clusters, max_iterations)
+        with _setting(model, loss, data, *shared) as setting:
+            try:
+                found, notes = self._analyse(setting), []
+            except UnsupportedError as error:
+                if self.strength is None:
+                    raise
+                found, notes = None, [f"The gain was not assessed. {error}"]
+            strength = found.strength if found and self.strength is None else self.strength
+            theta = setting.task.projected(self._solution(setting, strength or 0.0))
+            if not setting.converged:
+                notes.append(
+                    f"{self._name} stopped short of a minimum. Raise max_iterations, or select "
+                    "fewer `parameters`."
+                )
+                warnings.warn(notes[-1], EOPlusWarning, stacklevel=2)
+            findings = replace(self._findings(setting, found), notes=tuple(notes))
+        estimate = Estimate(theta, findings, found.adjustment if found else None, _NO_COVARIANCE)
+        return Correction(Snapshot.of(setting.problem), estimate)
+
+    def first_order(
+        self,
+        model: nn.Module,
+        loss: Loss,
+        data: Any,
+        *,
+        parameters: Selection = None,
+        forward: Forward | None = None,
+        weight_decay: float = 0.0,
+        project: Projection | None = None,
+        weights: RowFunction | None = None,
+        clusters: RowFunction | None = None,
+        max_iterations: int = _MAX_ITERATIONS,
+    ) -> FirstOrder:
+        """Return M, H(λ) and the verdict on a first-order gain, without solving at any λ.
+
+        With no `strength`, this finds the best one. The arguments are those of `fit`.
+        """
+        shared = (parameters, forward, weight_decay, project, weights, clusters, max_iterations)
+        with _setting(model, loss, data, *shared) as setting:
+            return self._analyse(setting)
+
+    @property
+    def _name(self) -> str:
+        return type(self).__name__
+
+    @abstractmethod
+    def _solve(self, setting: Setting, strength: float) -> Tensor:
+        """Return the solution for a positive strength."""
+
+    @abstractmethod
+    def _expand(self, local: Local) -> Expansion:
+        """Return the first-order form."""
+
+    def _analyse(self, setting: Setting) -> FirstOrder:
+        return analyse(self._name, setting.local, self._expand(setting.local), self.strength)
+
+    def _solution(self, setting: Setting, strength: float) -> Tensor:
+        if strength > 0:
+            return self._solve(setting, strength)
+        setting.converged &= setting.plain.converged
+        if strength == 0:
+            return setting.plain.theta
+        positive = self._solve(setting, -strength) if setting.converged else None
+        if positive is None or not setting.converged:
+            raise SolverError(
+                "A negative strength reflects one minimum in another, and they were not reached. "
+                "Raise max_iterations, or select fewer `parameters`, such as 'last_layer'."
+            )
+        return 2 * setting.plain.theta - positive
+
+    def _findings(self, setting: Setting, found: FirstOrder | None) -> Findings:
+        strength = found.strength if found else self.strength
+        method = self._name + ("" if strength is None else f" at strength {strength:.3g}")
+        count = setting.problem.rows.count
+        if found is None:
+            return Findings("no_gain", math.nan, math.nan, count, method, guarded=False)
+        worthwhile = found.verdict == "improves" and Gain(found.risk_ratio).worthwhile
+        plausible = found.verdict != "contradicted"
+        gain = 1 - found.risk_ratio
+        report = SourceReport(self._name, status(plausible, worthwhile), found.p_value, gain)
+        return Findings(
+            found.verdict if worthwhile or not plausible else "no_gain",
+            found.risk_ratio,
+            found.p_value,
+            count,
+            method,
+            (report,),
+            guarded=False,
+            unconverged=setting.unconverged(),
+        )
+
+
+@contextmanager
+def _setting(
+    model: nn.Module,
+    loss: Loss,
+    data: Any,
+    parameters: Selection,
+    forward: Forward | None,
+    weight_decay: float,
+    project: Projection | None,
+    weights: RowFunction | None,
+    clusters: RowFunction | None,
+    max_iterations: int,
+) -> Iterator[Setting]:
+    if not isinstance(max_iterations, int) or max_iterations < 1:
+        raise InputError(f"max_iterations is {max_iterations!r}. Give a whole number ≥ 1.")
+    problem = Problem(
+        model,
+        loss,
+        data,
+        parameters=parameters,
+        forward=forward,
+        weight_decay=weight_decay,
+        weights=weights,
+        clusters=clusters,
+    )
+    constraint = None if project is None else Constraint(project, problem.space)
+    with problem.session():
+        yield Setting(problem, constraint, max_iterations)

@@ -1,0 +1,199 @@
+"""Minimising a baseline's objective, which may have kinks, to the precision of the model."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import optimize
+from torch import Tensor
+
+from torch_eoplus.baselines.objectives import Objective, added
+from torch_eoplus.errors import SolverError
+from torch_eoplus.influence.curvature import GaussNewton
+from torch_eoplus.problem.constraints import Constraint
+from torch_eoplus.problem.linearization import Linearization
+from torch_eoplus.problem.metric import OutputMetric
+from torch_eoplus.problem.problem import Problem
+
+MOST_DENSE_PARAMETERS = 1024
+_RESTARTS = 4
+_TRIALS = 80
+_MULTIPLIER_UPDATES = 40
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A point in float64, its objective, and whether it is a minimum."""
+
+    theta: Tensor
+    value: float
+    converged: bool
+
+
+class Solver:
+    """BFGS with a weak Wolfe line search, which also converges at kinks (Lewis and Overton, 2013).
+
+    SciPy's line searches ask for the strong Wolfe conditions, which no point near a kink meets, so
+    its L-BFGS is used only where a dense matrix is too large.
+
+    Attributes:
+        scale: The spread of the rows' losses, against which progress is measured.
+        noise: The rounding error in a value of the objective.
+    """
+
+    def __init__(
+        self, problem: Problem, constraint: Constraint | None, max_iterations: int
+    ) -> None:
+        self.constraint, self.max_iterations = constraint, max_iterations
+        self.dtype, self.precision = problem.theta.dtype, torch.finfo(problem.theta.dtype).eps
+        rows, at = problem.rows, Linearization(problem)
+        losses = problem.loss(at.outputs, problem.targets)
+        size = float(rows.mean(losses.abs()))
+        self.scale = float(rows.mean(rows.centred(losses).abs())) + 1e-3 * size or 1.0
+        moved = float(rows.mean((at.slopes * at.outputs.reshape(at.slopes.shape)).abs()).sum())
+        self.noise = self.precision * (size + moved + self.scale)
+        self.tolerance = self.scale * (1e-15 if self.dtype == torch.float64 else 1e-12)
+        self.inverse: Tensor | None = None
+        if problem.space.size <= MOST_DENSE_PARAMETERS:
+            # The gradients' second moment has the curvature's shape, and exists for any loss.
+            outer = GaussNewton(at, OutputMetric(at.slopes.abs())).matrix / self.scale
+            self.inverse = _definite_inverse(outer)
+
+    def __call__(
+        self, objective: Objective, start: Tensor, inverse: Tensor | None = None
+    ) -> Solution:
+        """Minimise from `start`, given the inverse Hessian if a good estimate is known."""
+        inverse = self.inverse if inverse is None else inverse
+        if self.constraint is None:
+            return self._free(objective, start.double(), inverse)
+        return self._constrained(objective, start.double(), inverse, self.constraint)
+
+    def _constrained(
+        self, objective: Objective, start: Tensor, inverse: Tensor | None, constraint: Constraint
+    ) -> Solution:
+        """The method of multipliers, which needs nothing of the feasible set but its projection."""
+
+        def project(theta: Tensor) -> Tensor:
+            return constraint(theta.to(self.dtype)).double()
+
+        def distance(theta: Tensor) -> tuple[float, Tensor]:
+            outside = theta + multiplier - project(theta + multiplier)
+            return float(outside @ outside) / 2, outside
+
+        theta, multiplier, previous = project(start), torch.zeros_like(start), math.inf
+        reach = 1.0 if inverse is None else float(inverse.diagonal().min()) * self.scale
+        stiffness = 30 * self.scale / reach
+        for _ in range(_MULTIPLIER_UPDATES):
+            solution = self._free(added(objective, stiffness, distance), theta, inverse)
+            theta = solution.theta
+            feasible = project(theta + multiplier)
+            gap = float((theta - feasible).abs().max())
+            size = float(theta.abs().max()) + 1e-2 * reach**0.5
+            settled = gap <= max(1e-8, 20 * self.precision) * size
+            if settled or not solution.converged:
+                break
+            growth = 4 if gap > previous / 4 else 1
+            multiplier = (multiplier + theta - feasible) / growth
+            stiffness, previous = stiffness * growth, gap
+        return Solution(feasible, objective(feasible)[0], settled and solution.converged)
+
+    def _free(self, objective: Objective, start: Tensor, inverse: Tensor | None) -> Solution:
+        if inverse is None:
+            return self._limited_memory(objective, start)
+        best, stationary = self._bfgs(objective, start, inverse)
+        for restart in range(_RESTARTS):
+            if stationary or not best.converged:
+                break
+            # On a kink the gradient need not descend, so try again from just beside it.
+            reach = (inverse.diagonal() * self.scale).sqrt().clamp(max=1)
+            turns = torch.arange(len(start), device=start.device).double() + restart * len(start)
+            offset = (1e-5 * best.theta.abs() + 1e-3 * reach) * (turns + 1).sin()
+            again, stationary = self._bfgs(objective, best.theta + offset, inverse)
+            if again.value >= best.value - max(self.noise / 4, self.tolerance):
+                break
+            best = again
+        return best
+
+    def _bfgs(self, objective: Objective, theta: Tensor, first: Tensor) -> tuple[Solution, bool]:
+        """Return the point at which progress ends, and whether its gradient is zero."""
+        value, gradient = _finite(objective, theta)
+        inverse = first
+        for _ in range(self.max_iterations):
+            direction = -inverse @ gradient
+            if -float(direction @ gradient) <= self.tolerance:
+                break
+            found = self._line_search(objective, theta, value, gradient, direction)
+            if found is None:
+                break
+            move, value, new_gradient = found
+            change, theta, gradient = new_gradient - gradient, theta + move, new_gradient
+            curvature = move @ change
+            half = inverse @ change / curvature
+            half = half - move * (1 + change @ half) / (2 * curvature)
+            inverse = inverse - torch.outer(move, half) - torch.outer(half, move)
+        else:
+            return Solution(theta, value, False), False
+        stationary = float(gradient @ first @ gradient) <= 100 * self.tolerance
+        return Solution(theta, value, True), stationary
+
+    def _line_search(
+        self, objective: Objective, theta: Tensor, value: float, gradient: Tensor, direction: Tensor
+    ) -> tuple[Tensor, float, Tensor] | None:
+        """Return a move with the value and gradient after it, or None if rounding hides it."""
+        slope, low, high, step = float(direction @ gradient), 0.0, math.inf, 1.0
+        for _ in range(_TRIALS):
+            new_value, new_gradient = objective(theta + step * direction)
+            new_slope = float(direction @ new_gradient)
+            # Where the decrease is lost in rounding, the slope still shows it.
+            level = new_value <= value + self.noise and new_slope <= -0.8 * slope
+            if not (
+                math.isfinite(new_slope) and (level or new_value < value + 1e-4 * step * slope)
+            ):
+                high = step
+            elif new_slope < 0.7 * slope:
+                low = step
+            else:
+                return step * direction, new_value, new_gradient
+            if (high - low) * -slope < self.tolerance / 100 or high - low < 1e-9 * low:
+                return None
+            step = 4 * step if math.isinf(high) else (low + high) / 2 if low else high / 3
+        if math.isinf(high):
+            raise SolverError(
+                "The objective falls without limit. Use a loss and a penalty that are bounded "
+                "below, or bound the parameters with `project`."
+            )
+        return None
+
+    def _limited_memory(self, objective: Objective, start: Tensor) -> Solution:
+        def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = objective(torch.as_tensor(point, device=start.device))
+            return value / self.scale, gradient.cpu().numpy() / self.scale
+
+        initial = float(_finite(objective, start)[1].norm()) / self.scale
+        options = {"maxiter": self.max_iterations, "maxfun": math.inf, "ftol": 0, "gtol": 1e-9}
+        result = optimize.minimize(
+            evaluate, start.cpu().numpy(), jac=True, method="L-BFGS-B", options=options
+        )
+        enough = max(1e-3 * initial, self.precision**0.5 / (float(start.norm()) or 1.0))
+        theta = torch.as_tensor(result.x, device=start.device)
+        return Solution(theta, result.fun * self.scale, bool(np.linalg.norm(result.jac) <= enough))
+
+
+def _finite(objective: Objective, theta: Tensor) -> tuple[float, Tensor]:
+    value, gradient = objective(theta)
+    if not (math.isfinite(value) and bool(gradient.isfinite().all())):
+        raise SolverError(
+            "The objective or its gradient is not finite at the trained parameters. "
+            "Check the loss and the penalty there."
+        )
+    return value, gradient
+
+
+def _definite_inverse(matrix: Tensor) -> Tensor:
+    """Invert a semi-definite matrix, giving its null directions a typical curvature."""
+    diagonal = matrix.diagonal()
+    scale = torch.where(diagonal > 0, diagonal, float(diagonal.max()) or 1.0).rsqrt()
+    values, vectors = torch.linalg.eigh(matrix * scale * scale[:, None])
+    root = vectors * scale[:, None] * torch.where(values > 1e-10, values + 1e-4, 1).rsqrt()
+    return root @ root.T
