@@ -8,6 +8,7 @@ from torch_eoplus.methods.fixed import Fixed
 from torch_eoplus.moments.means import AuxiliaryMean, KnownMean, TailProbability
 from torch_eoplus.moments.noise import IndependentNoise, SymmetricNoise
 from torch_eoplus.moments.predictions import InvariantMean, PredictionPowered
+from torch_eoplus.moments.robust import LossCovariance, TailWeighted
 from torch_eoplus.problem.decisions import Decision, NewsvendorLoss, PinballLoss
 
 __all__ = [
@@ -22,9 +23,11 @@ __all__ = [
     "IndependentNoise",
     "InvariantMean",
     "KnownMean",
+    "LossCovariance",
     "NewsvendorLoss",
     "PinballLoss",
     "PredictionPowered",
     "SymmetricNoise",
     "TailProbability",
+    "TailWeighted",
 ]

@@ -1,6 +1,7 @@
 """The entry point: a trained model and side information in, a `Correction` out."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from torch import nn
@@ -112,6 +113,9 @@ class ControlVariateCorrector:
                 )
                 task = Task(problem, self.moments, held_out, constraint, self.guard)
                 estimate = self.method.estimate(task)
+                # Ranks on unlike hardware may round differently.
+                theta = problem.ranks.broadcast(estimate.theta.cpu()).to(estimate.theta)
+                estimate = replace(estimate, theta=theta)
                 if not bool(estimate.theta.isfinite().all()):
                     raise SolverError(
                         "The shift is not finite. Rescale the data, or raise `damping`."

@@ -12,6 +12,10 @@ class InputError(EOPlusError, ValueError):
     """An argument or the data has a value that cannot be used."""
 
 
+class NotFiniteError(InputError):
+    """The data, or something computed from it, holds a NaN or an infinity."""
+
+
 class InputTypeError(EOPlusError, TypeError):
     """An argument or the data has a type that cannot be used."""
 

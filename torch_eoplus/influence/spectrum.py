@@ -1,4 +1,6 @@
-"""Pseudo-inverses of small symmetric matrices whose coordinates have unrelated units."""
+"""Functions of symmetric matrices: dense pseudo-inverses, and Lanczos approximations."""
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -41,3 +43,30 @@ class Spectrum:
     def __call__(self, vectors: Tensor) -> Tensor:
         """Return the pseudo-inverse times vectors of shape (..., size), in float64."""
         return (vectors.double() @ self.root.T * self.signs) @ self.root
+
+
+def matrix_function(
+    product: Callable[[Tensor], Tensor],
+    function: Callable[[Tensor], Tensor],
+    vectors: Tensor,
+    steps: int,
+) -> Tensor:
+    """Approximate f(A)·v for each of the non-zero (r, size) vectors, in `steps` products."""
+    lengths = vectors.norm(dim=1, keepdim=True)
+    basis = vectors.new_zeros(len(vectors), steps, vectors.shape[1])
+    projected = vectors.new_zeros(len(vectors), steps, steps)
+    basis[:, 0] = vectors / lengths
+    floor = torch.finfo(vectors.dtype).eps ** 0.5
+    for step in range(steps):
+        image, known = product(basis[:, step])[:, None], basis[:, : step + 1]
+        overlaps = image @ known.mT
+        projected[:, step, : step + 1] = overlaps[:, 0]
+        if step + 1 < steps:
+            rest = image - overlaps @ known
+            rest = (rest - rest @ known.mT @ known)[:, 0]  # Once more, against rounding.
+            length = rest.norm(dim=1, keepdim=True)
+            is_new = length > floor * image.norm(dim=2)
+            basis[:, step + 1] = torch.where(is_new, rest / length, 0)
+    values, rotation = torch.linalg.eigh(projected)
+    weights = (rotation[:, :1] * function(values)[:, None]) @ rotation.mT
+    return lengths * (weights @ basis)[:, 0]

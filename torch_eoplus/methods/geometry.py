@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch_eoplus.errors import InputError, SolverError
 from torch_eoplus.influence.curvature import Curvature, GaussNewton, GivenCurvature, Hessian
 from torch_eoplus.influence.inverse import InverseCurvature, truncated_solve
-from torch_eoplus.influence.spectrum import Spectrum
+from torch_eoplus.influence.spectrum import Spectrum, matrix_function
 from torch_eoplus.problem.linearization import Linearization
 from torch_eoplus.problem.tables import as_tensor, require_finite
 
@@ -256,11 +256,21 @@ class DampedGeometry(Geometry):
 
     @cached_property
     def directions(self) -> Tensor:
-        """Damped solves of random vectors whose covariance is the Gauss-Newton matrix."""
-        count, width, shares = 4 if self.is_heavy else 12, self.at.width, self.rows.shares
-        signs = self.rows.random_signs(count * width).reshape(-1, count, width).transpose(0, 1)
-        scale = torch.where(shares > 0, shares * count, 1).rsqrt()[:, None]
-        return self._rough_solve(self.at.pull(self.at.metric.root(signs * scale)))
+        """Random vectors with covariance (A + damping)⁻¹·A·(A + damping)⁻¹.
+
+        They are drawn among the parameters, so they do not depend on the order of the rows.
+        """
+        count, scale = 4 if self.is_heavy else 8, self.damping.rsqrt()
+        generator = torch.Generator().manual_seed(0)
+        shape = (count, len(scale))
+        signs = 2 * torch.randint(2, shape, generator=generator, device="cpu").to(scale) - 1
+        probes = matrix_function(
+            lambda vectors: scale * self.gauss_newton.product(scale * vectors),
+            lambda values: values.clamp(min=0).sqrt() / (values + 1),
+            signs,
+            steps=10,
+        )
+        return probes * scale / count**0.5
 
     @cached_property
     def _inverse(self) -> InverseCurvature:

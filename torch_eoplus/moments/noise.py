@@ -199,7 +199,8 @@ def _require_residuals(site: Site, name: str) -> None:
     problem, outputs = site.problem, site.linearization.outputs
     if outputs.numel() == problem.targets.numel() and problem.loss.family in (None, "elementwise"):
         targets = problem.targets.to(outputs)
-        move = float(problem.rows.mean(residuals(problem, outputs).abs()).max()) or 1.0
+        sizes = residuals(problem, outputs).abs() + 1e-2 * outputs.reshape(len(outputs), -1).abs()
+        move = float(problem.rows.mean(sizes).max()) or 1.0
         moved = problem.loss.slopes(outputs + 2 * move, targets + move)
         if _agree(site, moved, problem.loss.slopes(outputs + move, targets)):
             return

@@ -1,6 +1,7 @@
 """Batches that are the same, and in the same order, on every pass."""
 
 from collections.abc import Iterable, Iterator
+from itertools import islice
 from typing import Any
 
 import torch
@@ -25,7 +26,8 @@ class Batches:
     Per-row results line up between passes, and iterative solvers see one fixed operator, because
     the first pass is kept. Beyond `DATA_BUDGET`, each later pass is checked against the first.
     A rank with no rows borrows another's first batch and sets `borrowed`; those rows get weight
-    zero, so no other code needs a case for an empty shard.
+    zero, so no other code needs a case for an empty shard. Ranks that all hold the same batches
+    divide them, so that no row counts twice.
     """
 
     def __init__(
@@ -44,6 +46,9 @@ class Batches:
         self._source = batch_source(data, name, float_inputs)
         self._fingerprints: list[Tensor] = []
         self._kept = self._first_pass()
+        self._share = range(len(self._fingerprints))
+        if ranks.size > 1 and self._is_everywhere(ranks):
+            self._keep_share(ranks)
         if self._kept and model_size <= _SMALL_MODEL:
             self._kept = _merged(self._kept)
         self.borrowed = self._kept == []
@@ -55,14 +60,17 @@ class Batches:
             )
         if not all(has_rows):
             lender = has_rows.index(True)
-            loan = ranks.gather(self._loan() if ranks.rank == lender else None)[lender]
+            loan = ranks.broadcast(self._loan() if ranks.rank == lender else None, lender)
             self._kept = [loan] if self.borrowed else self._kept
 
     def __len__(self) -> int:
-        return len(self._fingerprints if self._kept is None else self._kept)
+        return len(self._share if self._kept is None else self._kept)
 
     def __iter__(self) -> Iterator[Batch]:
-        for batch in self._later_pass() if self._kept is None else self._kept:
+        # With no stop, the pass runs to its end and notices a loader that has grown.
+        stop = self._share.stop if self._share.stop < len(self._fingerprints) else None
+        streamed = islice(self._later_pass(), self._share.start, stop)
+        for batch in streamed if self._kept is None else self._kept:
             yield trees.map_leaves(self._place, batch)
 
     def _place(self, leaf: Any, _: str) -> Any:
@@ -99,6 +107,24 @@ class Batches:
                 # A loader may fill the same buffer again.
                 kept.append(batch if in_memory else trees.map_tensors(Tensor.clone, batch))
         return kept
+
+    def _is_everywhere(self, ranks: Ranks) -> bool:
+        """Tell whether all ranks hold the same batches. The first one usually settles it."""
+
+        def marks(count: int | None) -> list[list[float]]:
+            if self._kept is None:
+                return [mark.tolist() for mark in self._fingerprints[:count]]
+            return [_fingerprint(batch).tolist() for batch in self._kept[:count]]
+
+        first = marks(1)
+        return ranks.agree(first) and any(first) and ranks.agree(marks(None))
+
+    def _keep_share(self, ranks: Ranks) -> None:
+        count = len(self)
+        start, stop = (-(-count * rank // ranks.size) for rank in (ranks.rank, ranks.rank + 1))
+        self._share = range(start, stop)
+        if self._kept is not None or start == stop:
+            self._kept = (self._kept or [])[start:stop]
 
     def _check(self, batch: Batch, first_row: int) -> None:
         for path, leaf in trees.leaves(batch).items():

@@ -4,6 +4,8 @@ import copy
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
+from itertools import islice
 from typing import Any
 
 import torch
@@ -14,11 +16,12 @@ from torch_eoplus.problem import trees
 from torch_eoplus.problem.batches import Batches
 from torch_eoplus.problem.forward import Forward, default_forward, output_and_target
 from torch_eoplus.problem.losses import Loss, RowLoss
-from torch_eoplus.problem.model import FunctionalModel
-from torch_eoplus.problem.parameters import Selection
+from torch_eoplus.problem.model import FunctionalModel, Point
+from torch_eoplus.problem.parameters import Selection, named_parameters
 from torch_eoplus.problem.ranks import Ranks
 from torch_eoplus.problem.rows import Rows
 from torch_eoplus.problem.tables import as_tensor, require_finite
+from torch_eoplus.problem.tapes import Tapes
 from torch_eoplus.problem.trees import Batch
 
 RowFunction = Callable[[Batch], Any]
@@ -58,10 +61,12 @@ class Problem:
             raise InputError(
                 f"weight_decay is {weight_decay}. Give the finite value ≥ 0 trained with."
             )
-        self.model = FunctionalModel(model, parameters)
+        with Ranks(process_group).sharing_failures():
+            self.model = FunctionalModel(model, parameters)
+            self.ranks = Ranks(process_group, self.model.device)
+            self.ranks.require_same(named_parameters(model))
         self.space = self.model.space
         self.forward = forward or default_forward
-        self.ranks = Ranks(process_group, self.model.device)
         self.weights, self.clusters = weights, clusters
         with self.session():
             self.theta = self.model.read_theta()
@@ -121,7 +126,7 @@ class Problem:
             model_size=sum(parameter.numel() for parameter in module.parameters()),
         )
 
-    def run(self, theta: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
+    def run(self, theta: Point, batch: Batch) -> tuple[Tensor, Tensor]:
         """Return one batch's output and target at `theta`. Differentiable with `torch.func`."""
         with self.model.at(theta) as module:
             return output_and_target(self.forward, module, batch)
@@ -129,7 +134,11 @@ class Problem:
     def outputs_at(self, theta: Tensor) -> Tensor:
         """Return the outputs of all of this rank's rows."""
         with torch.no_grad():
-            return torch.cat([self.run(theta, batch)[0] for batch in self.batches])
+            outputs = [self.tapes.replay(index, theta)[0] for index in range(len(self.tapes))]
+            if len(outputs) < len(self.spans):
+                rest = islice(self.batches, len(outputs), None)
+                outputs += [self.run(theta, batch)[0] for batch in rest]
+            return torch.cat(outputs)
 
     def objective(self, theta: Tensor, outputs: Tensor | None = None) -> Tensor:
         """Return the objective at `theta`, given the outputs there if they are at hand."""
@@ -150,8 +159,11 @@ class Problem:
         self.batches = self.read(data, name)
 
     def _predict(self) -> None:
-        with torch.no_grad():
-            pairs = [self.run(self.theta, batch) for batch in self.batches]
+        self.tapes = Tapes(self.model)
+        pairs = [
+            self.tapes.record(self.theta, partial(output_and_target, self.forward, batch=batch))
+            for batch in self.batches
+        ]
         ends = torch.tensor([len(output) for output, _ in pairs], device="cpu").cumsum(0).tolist()
         self.spans = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
         shapes = {(output.shape[1:], target.shape[1:]) for output, target in pairs}

@@ -94,7 +94,7 @@ class Ranks:
 
     @contextmanager
     def sharing_failures(self) -> Iterator[None]:
-        """Raise on every rank when the block raises on any. Of nested blocks, the outermost acts."""
+        """Raise on every rank when the block raises on any. Only the outermost block acts."""
         if self.size == 1 or self.group in _WATCHED.get():
             yield
             return

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_eoplus.errors import InputError
+from torch_eoplus.problem.quantiles import shared_quantile
 from torch_eoplus.problem.ranks import Ranks
 from torch_eoplus.problem.tables import require_finite
 
@@ -91,10 +92,13 @@ class Rows:
 
     def quantile(self, values: Tensor, level: float) -> Tensor:
         """Return the weighted quantile of each column of (rows, a) values."""
-        ordered, order = self.ranks.concatenate(values.double()).sort(dim=0)
-        below = self.ranks.concatenate(self.shares)[order].cumsum(0)
+        ordered, order = values.double().sort(dim=0)
+        below = self.shares[order].cumsum(0)
         # The slack keeps rounding in the sums from choosing between two neighbours.
-        index = (below < level - 1e-12).sum(0, keepdim=True).clamp(max=len(ordered) - 1)
+        level -= 1e-12
+        if self.ranks.size > 1:
+            return shared_quantile(ordered, below, level, self.ranks)
+        index = (below < level).sum(0, keepdim=True).clamp(max=len(ordered) - 1)
         return ordered.gather(0, index)[0]
 
     def random_signs(self, columns: int, seed: int = 0) -> Tensor:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_eoplus.errors import InputError, InputTypeError
+from torch_eoplus.errors import InputError, InputTypeError, NotFiniteError
 
 
 def is_pandas(value: Any) -> bool:
@@ -53,7 +53,7 @@ def require_finite(values: Tensor, name: str, first_row: int = 0) -> None:
     where = f" in row {first_row + place[0]}" if place else ""
     if values.ndim == 2 and values.shape[1] > 1:
         where += f", column {place[1]}"
-    raise InputError(
+    raise NotFiniteError(
         f"{name} is not finite{where}: {values[tuple(place)].item()}. "
         "Drop or fill missing values, and look for a division by zero or an overflow."
     )
