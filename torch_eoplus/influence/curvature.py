@@ -8,11 +8,23 @@ from torch import Tensor
 
 from torch_eoplus.errors import LimitError
 from torch_eoplus.problem.derivatives import hessian_product
-from torch_eoplus.problem.linearization import Linearization
+from torch_eoplus.problem.jacobians.layered import LayeredJacobian
+from torch_eoplus.problem.linearization import MOST_TRACED_OUTPUTS, Linearization, gradients
 from torch_eoplus.problem.metric import OutputMetric
 
 MOST_DENSE_SIZE = 16_384
 """The side of the largest square matrix that is formed: 2 GiB in float64."""
+
+_BAND = 256
+
+
+def require_dense_size(side: int) -> None:
+    """Refuse a square matrix beyond `MOST_DENSE_SIZE`."""
+    if side > MOST_DENSE_SIZE:
+        raise LimitError(
+            f"A direct solve would form a {side:,} × {side:,} matrix; the limit is "
+            f"{MOST_DENSE_SIZE:,} a side. Use solver='cg', or fewer `parameters`."
+        )
 
 
 class Curvature(ABC):
@@ -29,12 +41,12 @@ class Curvature(ABC):
     @cached_property
     def matrix(self) -> Tensor:
         """The whole matrix, in float64."""
-        if self.size > MOST_DENSE_SIZE:
-            raise LimitError(
-                f"A direct solve would form a {self.size:,} × {self.size:,} matrix; the limit is "
-                f"{MOST_DENSE_SIZE:,} a side. Use solver='cg', or fewer `parameters`."
-            )
+        require_dense_size(self.size)
         return self._dense()
+
+    def promoted(self) -> "Curvature":
+        """Return the same matrix with products in float64, where that is possible."""
+        return self
 
     def _dense(self) -> Tensor:
         columns = self.product(torch.diag(torch.ones_like(self.linearization.theta))).double()
@@ -42,32 +54,76 @@ class Curvature(ABC):
 
 
 class GaussNewton(Curvature):
-    """mean(JᵢᵀHᵢJᵢ), with Hᵢ the loss's curvature in the output unless `metric` is given."""
+    """mean(JᵢᵀHᵢJᵢ), with Hᵢ the loss's curvature in the output unless `metric` is given.
+
+    It equals RᵀR, where the root R has a line √shareᵢ·LᵢᵀJᵢ for each output of each row.
+    """
 
     def __init__(self, linearization: Linearization, metric: OutputMetric | None = None) -> None:
         super().__init__(linearization)
         self.metric = linearization.metric if metric is None else metric
+        self.weighted = self.metric.weighted(linearization.problem.rows.shares)
 
     def product(self, vectors: Tensor) -> Tensor:
         """Return the matrix times each of the (r, p) vectors."""
-        return self.linearization.pull(self.metric(self.linearization.push(vectors)))
+        at = self.linearization
+        vectors = vectors.to(at.theta.dtype)
+        total = vectors.new_zeros(vectors.shape)
+        for span, jacobian in at.blocks(len(vectors)):
+            jacobian.pull(self.weighted[span](jacobian.push(vectors)), total)
+        return at.problem.ranks.sum(total)
+
+    def promoted(self) -> "GaussNewton":
+        """Return the same matrix with products in float64."""
+        return GaussNewton(self.linearization.promoted(), self.metric)
+
+    def root_product(self, vectors: Tensor) -> Tensor:
+        """Return Rv for this rank's lines, shape (r, rows·k)."""
+        return self.weighted.root_transposed(self.linearization.push(vectors)).flatten(1)
+
+    def root_transposed_product(self, values: Tensor) -> Tensor:
+        """Return Rᵀu, summed over ranks, for values of shape (r, rows·k)."""
+        at = self.linearization
+        cotangents = self.weighted.root(values.unflatten(1, (-1, at.width)))
+        total = values.new_zeros(len(values), self.size)
+        for span, jacobian in at.blocks(len(values)):
+            jacobian.pull(cotangents[:, span], total)
+        return at.problem.ranks.sum(total)
+
+    def root_lines(self, lines: Tensor) -> LayeredJacobian:
+        """Return the lines of R that the ranks name, each by sorted indices into its own."""
+        at = self.linearization
+        rows, outputs = lines // at.width, lines % at.width
+        units = at.theta.new_zeros(len(lines), at.width).scatter_(1, outputs[:, None], 1)
+        return at.gathered(rows, self.weighted[rows].root(units))
 
     def diagonal(self) -> Tensor:
-        """Return the diagonal, shape (p,)."""
-        total = torch.zeros_like(self.linearization.theta)
-        metric = self.metric.weighted(self.linearization.problem.rows.shares)
-        for span, jacobian in self.linearization.blocks():
-            total += metric[span].root_transposed(jacobian.columns()).square().sum((1, 2))
-        return self.linearization.problem.ranks.sum(total)
+        """Return the diagonal, shape (p,); a seeded estimate if a row has very many outputs."""
+        at = self.linearization
+        rows = torch.arange(len(at.outputs), device=at.theta.device)
+        if at.width <= MOST_TRACED_OUTPUTS:
+            probes = torch.diag(at.theta.new_ones(at.width))[:, None].expand(-1, len(rows), -1)
+        else:
+            probes = at.problem.rows.random_signs(at.width).to(at.theta)[None]
+        total = torch.zeros_like(at.theta)
+        for span, jacobian in at.blocks(at.width):
+            for probe in probes:
+                cotangents = self.weighted[span].root(probe[span])
+                for block in gradients(jacobian, None, cotangents):
+                    block.squares(total)
+        return at.problem.ranks.sum(total)
 
     def _dense(self) -> Tensor:
         problem = self.linearization.problem
         total = problem.rows.shares.new_zeros(self.size, self.size)
-        for span, jacobian in self.linearization.blocks():
-            root = self.metric[span].root_transposed(jacobian.columns().double())
+        for span, columns in self.linearization.dense_blocks():
+            root = self.metric[span].root_transposed(columns.double().permute(2, 0, 1))
             root = (root * problem.rows.shares[span, None].sqrt()).flatten(1)
-            total += root @ root.T
-        return problem.ranks.sum(total)
+            # Half the work: only the lower triangle is summed, in bands.
+            for start in range(0, self.size, _BAND):
+                stop = start + _BAND
+                total[start:stop, :stop].addmm_(root[start:stop], root[:stop].T)
+        return problem.ranks.sum(total.tril_() + total.tril(-1).T)
 
 
 class Hessian(Curvature):

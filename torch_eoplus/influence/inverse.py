@@ -1,10 +1,57 @@
-"""Solves with a damped curvature matrix."""
+"""Solves with a damped curvature matrix, by the method that its size makes cheapest."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torch_eoplus.errors import SolverError
-from torch_eoplus.influence.curvature import Curvature
+from torch_eoplus.errors import InputError, SolverError
+from torch_eoplus.influence.conjugate import BlockSolver, truncated_solve
+from torch_eoplus.influence.curvature import Curvature, GaussNewton, GivenCurvature
+from torch_eoplus.influence.direct import DirectSolver, ParameterCholesky, RowCholesky
+from torch_eoplus.problem.costs import Costs, estimate_costs
+
+__all__ = ["SOLVERS", "InverseCurvature", "SolveReport", "require_solver", "truncated_solve"]
+
+SOLVERS = ("auto", "cholesky", "row_cholesky", "cg")
+
+_ALWAYS_DIRECT = 512
+_MOST_AUTOMATIC_SIDE = 4096
+_NEGLIGIBLE_COST = 2e9
+_DOUBLE_COST = 4
+_MOST_BLOCK_VECTORS = 64
+_MOST_BLOCK_ELEMENTS = 2**24
+
+
+@dataclass(frozen=True)
+class SolveReport:
+    """How a solve went.
+
+    Attributes:
+        solver: `"cholesky"`, `"row_cholesky"` or `"cg"`.
+        residual: The largest ‖b − (A + damping·I)·x‖ / ‖b‖, from a product with the final x.
+        iterations: Of conjugate gradients, over all blocks of vectors.
+    """
+
+    solver: str
+    residual: float
+    iterations: int
+
+    def __add__(self, later: "SolveReport") -> "SolveReport":
+        residual = max(self.residual, later.residual)
+        return SolveReport(later.solver, residual, self.iterations + later.iterations)
+
+
+def require_solver(solver: str, tolerance: float, max_iterations: int) -> None:
+    """Refuse options that no solve could use."""
+    if solver not in SOLVERS:
+        raise InputError(f"solver is {solver!r}. Use one of {', '.join(map(repr, SOLVERS))}.")
+    if not 0 < tolerance < 1:
+        raise InputError(f"tolerance is {tolerance}. Give a relative residual between 0 and 1.")
+    if max_iterations < 1:
+        raise InputError(f"max_iterations is {max_iterations}. Give 1 or more.")
 
 
 class InverseCurvature:
@@ -19,56 +66,110 @@ class InverseCurvature:
         solver: str = "auto",
         max_iterations: int = 1000,
     ) -> None:
+        require_solver(solver, tolerance, max_iterations)
         self.curvature, self.tolerance, self.max_iterations = curvature, tolerance, max_iterations
-        self.damping = torch.ones_like(curvature.linearization.theta) * damping
-        direct = solver == "cholesky" or (solver == "auto" and curvature.size <= 2000)
-        self.factor = None
-        if direct:
-            self.factor, failed = torch.linalg.cholesky_ex(curvature.matrix + self.damping.diag())
-            if failed:
-                raise SolverError(
-                    "The damped curvature is not positive definite. "
-                    "Use curvature='gauss_newton', or raise `damping`."
-                )
+        theta = curvature.linearization.theta
+        self.damping = (torch.ones_like(theta) * damping).to(theta.dtype)
+        self._solver = solver
+        self._direct: DirectSolver | None = None
+        self._iterative: BlockSolver | None = None
+        self._has_rows = isinstance(curvature, GaussNewton) and bool((self.damping > 0).all())
+        if solver == "row_cholesky" and not self._has_rows:
+            raise InputError(
+                "solver='row_cholesky' needs curvature='gauss_newton' and a positive `damping`."
+            )
+        small = curvature.size <= _ALWAYS_DIRECT or isinstance(curvature, GivenCurvature)
+        if solver != "cg" and (solver != "auto" or small):
+            self._factor("cholesky" if solver == "auto" else solver)
+
+    @property
+    def block_size(self) -> int:
+        """How many vectors are best solved together."""
+        size, at = self.curvature.size, self.curvature.linearization
+        most = _MOST_BLOCK_ELEMENTS // max(size, at.problem.rows.count * at.width)
+        return max(1, most if self._direct else min(most, _MOST_BLOCK_VECTORS, size // 4))
 
     def __call__(self, vectors: Tensor) -> Tensor:
         """Solve for each of the (r, p) vectors, or raise `SolverError`."""
-        dtype = self.damping.dtype
-        if self.factor is not None:
-            return torch.cholesky_solve(vectors.double().T, self.factor).T.to(dtype)
-        solution = truncated_solve(
-            self.curvature, self.damping, vectors, self.tolerance / 2, self.max_iterations
-        )
-        left = vectors - self.curvature.product(solution) - self.damping * solution
-        if not bool((left.norm(dim=1) <= self.tolerance * vectors.norm(dim=1)).all()):
+        return self.solve(vectors)[0]
+
+    def solve(self, vectors: Tensor, expected: int = 0) -> tuple[Tensor, SolveReport]:
+        """Return the solutions and a report. `expected` counts these vectors and those to come."""
+        solutions = self.damping.new_empty(vectors.shape)
+        report, start = SolveReport(self._direct.name if self._direct else "cg", 0.0, 0), 0
+        while start < len(vectors):
+            blocks = math.ceil((len(vectors) - start) / self.block_size)
+            block = vectors[start : start + math.ceil((len(vectors) - start) / blocks)]
+            # Gradients of well-fitted rows are so small that their squares would underflow.
+            scale = block.abs().amax(1, keepdim=True)
+            if not bool(scale.isfinite().all()):
+                raise SolverError("A vector to solve for is not finite. Look for an overflow.")
+            block = block / torch.where(scale > 0, scale, 1)
+            sizes = block.norm(dim=1, keepdim=True).clamp(min=1)
+            solved, own = self._solve_block(block.div_(sizes), max(expected, len(vectors)) - start)
+            solutions[start : start + len(block)] = solved * (scale * sizes)
+            report, start = report + own, start + len(block)
+        return solutions, report
+
+    def _solve_block(self, vectors: Tensor, expected: int) -> tuple[Tensor, SolveReport]:
+        iterations = 0
+        if self._direct is None:
+            name, cost = self._cheapest_direct(expected)
+            step = self._costs.product(len(vectors))
+            usual = (8 if self._costs.most_kernels and self._has_rows else 25) * step
+            if cost > max(usual * expected / len(vectors), _NEGLIGIBLE_COST):
+                solver = self._iterative or BlockSolver(self.curvature, self.damping, self._costs)
+                self._iterative = solver
+                # Iterate only until a factor would have been cheaper.
+                most = int(min(self.max_iterations, max(20, (cost - solver.spent) / step)))
+                solutions, worst, iterations = solver.solve(vectors, self.tolerance, most, expected)
+                if worst <= self.tolerance:
+                    return solutions, SolveReport("cg", worst, iterations)
+                if cost == math.inf:
+                    raise self._not_converged(worst, iterations)
+            self._factor(name)
+        assert self._direct is not None
+        solutions, worst = self._direct.solve(vectors, self.tolerance)
+        if not worst <= self.tolerance:
             raise SolverError(
-                f"Conjugate gradients did not converge in {self.max_iterations} iterations. "
-                "Raise `damping`, `tolerance` or `max_iterations`."
+                f"The direct solve reached a residual of {worst:.1e}, not {self.tolerance:g}: the "
+                "damped curvature is nearly singular. Raise `damping` or `tolerance`."
             )
-        return solution
+        return solutions, SolveReport(self._direct.name, worst, iterations)
 
+    def _factor(self, name: str) -> None:
+        self._iterative = None
+        if name == "row_cholesky" and isinstance(self.curvature, GaussNewton):
+            self._direct = RowCholesky(self.curvature, self.damping, self._costs)
+        else:
+            self._direct = ParameterCholesky(self.curvature, self.damping)
 
-def truncated_solve(
-    curvature: Curvature, damping: Tensor, vectors: Tensor, tolerance: float, iterations: int
-) -> Tensor:
-    """Run at most `iterations` of conjugate gradients, preconditioned by the positive damping.
+    @cached_property
+    def _costs(self) -> Costs:
+        return estimate_costs(self.curvature.linearization, self.damping)
 
-    Unchecked, and for steps whose effect is checked: every iterate is a descent direction.
-    """
-    residual = vectors.to(damping.dtype)
-    solution = torch.zeros_like(residual)
-    direction = residual / damping
-    size = (residual * direction).sum(1, keepdim=True)
-    goal = tolerance**2 * size
-    for _ in range(iterations):
-        active = size > goal
-        if not bool(active.any()):
-            break
-        product = curvature.product(direction) + damping * direction
-        step = torch.where(active, size / (direction * product).sum(1, keepdim=True), 0)
-        solution = solution + step * direction
-        residual = residual - step * product
-        scaled = residual / damping
-        size, previous = (residual * scaled).sum(1, keepdim=True), size
-        direction = scaled + torch.where(active, size / previous, 0) * direction
-    return solution
+    def _cheapest_direct(self, count: int) -> tuple[str, float]:
+        """Return the direct solver that `auto` could use for `count` vectors, and its cost."""
+        costs, size, options = self._costs, self.curvature.size, {"cg": math.inf}
+        lines = costs.outputs
+        if self._solver == "auto" and size <= _MOST_AUTOMATIC_SIDE:
+            forming = costs.product(size)
+            if isinstance(self.curvature, GaussNewton):
+                forming = _DOUBLE_COST * lines * size * (size / 2 + 256)
+            forming *= "matrix" not in vars(self.curvature)
+            options["cholesky"] = forming + _DOUBLE_COST * size**2 * (size / 3 + 2 * count)
+        fits = lines <= _MOST_AUTOMATIC_SIDE and lines * costs.gradient_size <= 2**25
+        if self._solver == "auto" and self._has_rows and fits:
+            forming = lines * (costs.kernel + lines**2 / 3)
+            solving = count * (4 * lines * size + lines**2)
+            options["row_cholesky"] = _DOUBLE_COST * (forming + solving)
+        return min(options.items(), key=lambda option: option[1])
+
+    def _not_converged(self, residual: float, iterations: int) -> SolverError:
+        cause, cure = "did not converge", ", `tolerance` or `max_iterations`"
+        if iterations < self.max_iterations:
+            cause, cure = "were stopped by rounding", " or `tolerance`, or use a float64 model"
+        return SolverError(
+            f"Conjugate gradients {cause}: after {iterations} iterations the residual is "
+            f"{residual:.1e}, not {self.tolerance:g}. Raise `damping`{cure}."
+        )

@@ -1,21 +1,26 @@
-"""The Jacobian of the model's outputs in θ, as products streamed over batches."""
+"""The Jacobian of the model's outputs in θ, as products over batches that are kept or streamed."""
 
+import copy
 from collections.abc import Iterator
 from functools import cached_property
-from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
-from torch_eoplus.problem import trees
-from torch_eoplus.problem.batches import Batches
-from torch_eoplus.problem.jacobians.layered import LayeredJacobian, trace
-from torch_eoplus.problem.jacobians.parts import DensePart
+from torch_eoplus.problem.jacobians.general import GeneralJacobian
+from torch_eoplus.problem.jacobians.layered import LayeredJacobian
+from torch_eoplus.problem.jacobians.pieces import WORKING_ELEMENTS, pieces, profile
+from torch_eoplus.problem.jacobians.tracing import trace
 from torch_eoplus.problem.metric import OutputMetric, loss_metric
 from torch_eoplus.problem.problem import Problem
-from torch_eoplus.problem.trees import Batch
 
-_LAYERED: WeakKeyDictionary[Batches, bool] = WeakKeyDictionary()
+CACHE_BUDGET = 2**30
+"""Bytes for the kept Jacobian, the solver's deflation and their working space, by default."""
+
+MOST_TRACED_OUTPUTS = 64
+"""The tuned path makes one backward pass for each of a row's outputs."""
+
+Jacobian = LayeredJacobian | GeneralJacobian
 
 
 class Linearization:
@@ -23,34 +28,50 @@ class Linearization:
 
     Vectors in θ have shape (r, p), and vectors in the outputs (r, rows, k). Arguments may have any
     floating dtype; results have the dtype of θ.
+
+    Attributes:
+        kept: The rows and Jacobians of the first batches, as many as the budget allows.
+        layered: Whether the tuned path, which holds the Jacobian by layer, applies.
+        spare_bytes: What they leave of the budget for a solver.
     """
 
-    def __init__(self, problem: Problem, theta: Tensor | None = None) -> None:
+    def __init__(
+        self, problem: Problem, theta: Tensor | None = None, *, budget: int = CACHE_BUDGET
+    ) -> None:
         self.problem = problem
-        self.theta = problem.theta if theta is None else theta
+        self.theta = self._point = problem.theta if theta is None else theta.detach()
         self.width = problem.outputs[0].numel()
-        self._kept: list[LayeredJacobian] = []
-        outputs = self._keep()
+        self.kept: list[tuple[slice, LayeredJacobian]] = []
+        self.layered = self.width <= MOST_TRACED_OUTPUTS
+        self._copies = self.width if self.layered else 1
+        # Dense columns are worth forming if they can be kept, or are few beside the activations.
+        fitting = budget // (2 * problem.outputs.nbytes)
+        self._most_dense = max(fitting, profile(problem).activations)
+        outputs = self._keep(budget * 5 // 8)
+        self.spare_bytes = budget * 7 // 8 - sum(block.nbytes for _, block in self.kept)
         self.outputs = problem.outputs
         if theta is not None:
-            self.outputs = torch.cat(outputs) if outputs else problem.outputs_at(theta)
+            with torch.no_grad():
+                outputs += [piece(theta) for _, piece in pieces(problem, *self._streamed)]
+            self.outputs = torch.cat(outputs).reshape(problem.outputs.shape)
 
-    def _keep(self) -> list[Tensor]:
-        problem, size, outputs = self.problem, len(self.theta), []
-        verdict = _LAYERED.get(problem.batches)
-        for batch in problem.batches if verdict is not False else ():
-            traced = trace(problem, self.theta, batch, check=verdict is None)
+    def _keep(self, room: int) -> list[Tensor]:
+        outputs = []
+        for span, piece in pieces(self.problem, self._copies) if self.layered and room else ():
+            traced = trace(piece, span, self._point, self._most_dense)
             if traced is None:
-                self._kept, outputs = [], []
+                self.layered = False
+                break
+            room -= traced[1].nbytes
+            if room < 0:
                 break
             outputs.append(traced[0])
-            self._kept.append(traced[1])
-        _LAYERED[problem.batches] = bool(outputs)
-        if size <= 64 and size * problem.outputs.numel() <= 2**26:
-            columns = [jacobian.columns().permute(1, 2, 0) for _, jacobian in self.blocks()]
-            parts = [DensePart(slice(0, size), values.contiguous()) for values in columns]
-            self._kept = [LayeredJacobian([part]) for part in parts]
+            self.kept.append((span, traced[1]))
         return outputs
+
+    @property
+    def _streamed(self) -> tuple[int, int]:
+        return self._copies, self.kept[-1][0].stop if self.kept else 0
 
     @cached_property
     def slopes(self) -> Tensor:
@@ -61,72 +82,84 @@ class Linearization:
     def metric(self) -> OutputMetric:
         """The curvature of each row's loss in its output."""
         problem = self.problem
-        return loss_metric(problem.loss, self.outputs, problem.targets, problem.rows)
+        return loss_metric(
+            problem.loss, self.outputs, problem.targets, problem.rows, len(self.theta)
+        )
+
+    def promoted(self) -> "Linearization":
+        """Return the same Jacobian with float64 products, as far as it is held by layer."""
+        other = copy.copy(self)
+        other.theta = self.theta.double()
+        return other
 
     def push(self, directions: Tensor) -> Tensor:
         """Return Jᵢv for each direction v and each local row."""
         directions = directions.to(self.theta.dtype)
-        return torch.cat([jacobian.push(directions) for _, jacobian in self.blocks()], dim=1)
+        total = directions.new_empty(len(directions), len(self.outputs), self.width)
+        for span, jacobian in self.blocks(len(directions)):
+            total[:, span] = jacobian.push(directions)
+        return total
 
     def pull(self, cotangents: Tensor) -> Tensor:
         """Return mean(Jᵢᵀcᵢ), weighted and over all ranks, for each set of cotangents."""
-        weighted = (cotangents * self.problem.rows.shares[:, None]).to(self.theta.dtype)
+        shares = self.problem.rows.shares[:, None]
         total = self.theta.new_zeros(len(cotangents), len(self.theta))
-        for span, jacobian in self.blocks():
-            total += jacobian.pull(weighted[:, span])
+        for span, jacobian in self.blocks(len(cotangents)):
+            jacobian.pull((cotangents[:, span] * shares[span]).to(total.dtype), total)
         return self.problem.ranks.sum(total)
 
-    def row_gradients(self, cotangents: Tensor) -> Tensor:
-        """Return Jᵢᵀcᵢ for cotangents of shape (rows, k): a (rows, p) matrix, so for small p."""
-        cotangents = cotangents.to(self.theta.dtype)
-        return torch.cat(
-            [
-                torch.einsum("pnk,nk->np", jacobian.columns(), cotangents[span])
-                for span, jacobian in self.blocks()
-            ]
-        )
+    def row_gradients(self, cotangents: Tensor, rows: slice = slice(None)) -> Tensor:
+        """Return Jᵢᵀcᵢ for all rows or some, given their (rows, k) cotangents: shape (rows, p)."""
+        chosen = torch.arange(len(self.outputs), device=self.theta.device)[rows]
+        blocks = [block.dense()[:, 0] for block in self.gradients_of(chosen, cotangents)]
+        return torch.cat([self.theta.new_empty(0, len(self.theta)), *blocks])
 
-    def blocks(self) -> Iterator[tuple[slice, "BatchJacobian | LayeredJacobian"]]:
-        """Yield each batch's rows and Jacobian."""
-        if self._kept:
-            yield from zip(self.problem.spans, self._kept, strict=True)
+    def gradients_of(self, rows: Tensor, cotangents: Tensor) -> Iterator[LayeredJacobian]:
+        """Yield in blocks Jᵢᵀc, as Jacobians with k = 1, for sorted rows that each have a c."""
+        rows_here = rows.cpu()
+        if not len(rows):
             return
-        for span, batch in zip(self.problem.spans, self.problem.batches, strict=True):
-            yield span, BatchJacobian(self.problem, self.theta, batch)
+        for span, jacobian in self.blocks(0, int(rows_here[0])):
+            bounds = torch.tensor([span.start, span.stop], device="cpu")
+            first, last = torch.searchsorted(rows_here, bounds).tolist()
+            yield from gradients(jacobian, rows[first:last] - span.start, cotangents[first:last])
+            if last == len(rows):
+                return
+
+    def gathered(self, rows: Tensor, cotangents: Tensor) -> LayeredJacobian:
+        """Return every rank's `gradients_of`, joined and `compact`. Some rank must have a row."""
+        blocks = [block.compact() for block in self.gradients_of(rows, cotangents)]
+        ranks = self.problem.ranks
+        if ranks.size > 1:
+            shared = ranks.gather([block.to(torch.device("cpu")) for block in blocks])
+            blocks = [block.to(self.theta.device) for own in shared for block in own]
+        return LayeredJacobian.concatenate(blocks).to(self.theta.dtype)
+
+    def dense_blocks(self) -> Iterator[tuple[slice, Tensor]]:
+        """Yield a few rows at a time with their whole Jacobian, shape (rows, k, p)."""
+        step = max(1, WORKING_ELEMENTS // (8 * self.width * len(self.theta)))
+        for span, jacobian in self.blocks(len(self.theta)):
+            for start in range(0, jacobian.rows, step):
+                few = jacobian[start : start + step]
+                yield slice(span.start + start, span.start + start + few.rows), few.dense()
+
+    def blocks(self, count: int, first_row: int = 0) -> Iterator[tuple[slice, Jacobian]]:
+        """Yield each batch's rows and Jacobian, in the cheapest form for `count` vectors."""
+        yield from ((span, block) for span, block in self.kept if span.stop > first_row)
+        worth_tracing = self.layered and self.width <= 2 * count + 1
+        copies, start = self._streamed
+        for span, piece in pieces(self.problem, copies, max(start, first_row)):
+            traced = trace(piece, span, self._point, self._most_dense) if worth_tracing else None
+            worth_tracing = traced is not None
+            yield span, GeneralJacobian(piece, self._point) if traced is None else traced[1]
 
 
-class BatchJacobian:
-    """One batch's Jacobian, through `torch.func`."""
-
-    def __init__(self, problem: Problem, theta: Tensor, batch: Batch) -> None:
-        self.problem, self.theta, self.batch = problem, theta, batch
-
-    def _outputs(self, theta: Tensor, batch: Batch = None) -> Tensor:
-        output = self.problem.run(theta, self.batch if batch is None else batch)[0]
-        return output.reshape(len(output), -1)
-
-    def push(self, directions: Tensor) -> Tensor:
-        """Return Jᵢv, shape (r, rows, k)."""
-        pushed: Tensor = torch.func.vmap(
-            lambda v: torch.func.jvp(self._outputs, (self.theta,), (v,))[1], chunk_size=32
-        )(directions)
-        return pushed
-
-    def pull(self, cotangents: Tensor) -> Tensor:
-        """Return the sum of Jᵢᵀcᵢ, shape (r, p)."""
-        pull = torch.func.vjp(self._outputs, self.theta)[1]
-        pulled: Tensor = torch.func.vmap(pull, chunk_size=32)(cotangents)[0]
-        return pulled
-
-    def columns(self) -> Tensor:
-        """Return the whole Jacobian, shape (p, rows, k)."""
-        if len(self.theta) <= 32 or not trees.plain_rows(self.batch):
-            return self.push(torch.diag(torch.ones_like(self.theta)))
-
-        def one_row(row: Batch) -> Tensor:
-            alone = trees.map_tensors(lambda tensor: tensor[None], row)
-            jacobian: Tensor = torch.func.jacrev(self._outputs)(self.theta, alone)
-            return jacobian[0]
-
-        rows: Tensor = torch.func.vmap(one_row)(self.batch)
-        return rows.permute(2, 0, 1)
+def gradients(
+    jacobian: Jacobian, rows: Tensor | None, cotangents: Tensor
+) -> Iterator[LayeredJacobian]:
+    """Yield Jᵢᵀc for some rows of a batch, or all, in blocks of bounded size."""
+    is_general = isinstance(jacobian, GeneralJacobian)
+    step = max(1, min(jacobian.rows, WORKING_ELEMENTS // (jacobian.size if is_general else 1)))
+    for start in range(0, len(cotangents), step):
+        own = slice(start, start + step)
+        yield jacobian[own if rows is None else rows[own]].contracted(cotangents[own])

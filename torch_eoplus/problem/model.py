@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_eoplus.errors import UnsupportedError
+from torch_eoplus.errors import ModelMismatchError, UnsupportedError
 from torch_eoplus.problem.parameters import ParameterSpace, Selection, select_parameters, unwrap
 from torch_eoplus.problem.quirks import Composites, plain_execution
 from torch_eoplus.problem.tables import require_finite
@@ -58,6 +58,24 @@ class FunctionalModel:
         return self.space.flatten(
             {n: p.detach().to(self.dtype) for n, p in self.parameters.items()}
         )
+
+    def stamp(self) -> dict[str, tuple[int, int]]:
+        """Return marks that change when a buffer or a parameter outside θ is written or moved."""
+        selected = set(map(id, self.parameters.values()))
+        return {
+            name: (id(tensor), 0 if tensor.is_inference() else tensor._version)
+            for name, tensor in (*self.module.named_parameters(), *self.module.named_buffers())
+            if id(tensor) not in selected
+        }
+
+    def require_unchanged(self, stamp: dict[str, tuple[int, int]]) -> None:
+        """Refuse a model that is no longer the one which `stamp` and any caches describe."""
+        changed = sorted(name for name, _ in stamp.items() ^ self.stamp().items())
+        if changed:
+            raise ModelMismatchError(
+                f"The model's {changed[0]} has changed since this object was made, so what it has "
+                "cached is out of date. Make a new one."
+            )
 
     @contextmanager
     def borrowed(self) -> Iterator[None]:
