@@ -135,6 +135,10 @@ class Linearization:
             blocks = [block.to(self.theta.device) for own in shared for block in own]
         return LayeredJacobian.concatenate(blocks).to(self.theta.dtype)
 
+    def columns(self) -> Tensor:
+        """Return this rank's whole Jacobian, shape (p, rows, k): for small problems."""
+        return torch.cat([block for _, block in self.dense_blocks()]).permute(2, 0, 1)
+
     def dense_blocks(self) -> Iterator[tuple[slice, Tensor]]:
         """Yield a few rows at a time with their whole Jacobian, shape (rows, k, p)."""
         step = max(1, WORKING_ELEMENTS // (8 * self.width * len(self.theta)))
@@ -143,7 +147,7 @@ class Linearization:
                 few = jacobian[start : start + step]
                 yield slice(span.start + start, span.start + start + few.rows), few.dense()
 
-    def blocks(self, count: int, first_row: int = 0) -> Iterator[tuple[slice, Jacobian]]:
+    def blocks(self, count: int = 0, first_row: int = 0) -> Iterator[tuple[slice, Jacobian]]:
         """Yield each batch's rows and Jacobian, in the cheapest form for `count` vectors."""
         yield from ((span, block) for span, block in self.kept if span.stop > first_row)
         worth_tracing = self.layered and self.width <= 2 * count + 1

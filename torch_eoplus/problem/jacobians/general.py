@@ -66,6 +66,9 @@ class GeneralJacobian:
             return LayeredJacobian.from_dense(self.dense()).contracted(cotangents)
         return LayeredJacobian.from_dense(self._by_row(cotangents.to(self._point)[:, None]))
 
+    def columns(self) -> Tensor:
+        return self.dense().permute(2, 0, 1)
+
     def dense(self) -> Tensor:
         """Return all columns, shape (rows, k, size)."""
         if self.size <= max(_FEW_COLUMNS, self.width):

@@ -110,8 +110,11 @@ class LayerPart(Part):
 
     def pull(self, cotangents: Tensor, total: Tensor) -> None:
         for group in self._groups(len(cotangents)):
-            for rows, tile in self._tiles(len(total[group])):
-                tile._pull(cotangents[group, rows].transpose(0, 1).contiguous(), total[group])
+            by_row, summed = cotangents[group].transpose(0, 1).contiguous(), None
+            for rows, tile in self._tiles(by_row.shape[1]):
+                summed = tile._pull(by_row[rows], summed)
+            assert summed is not None
+            self._add(summed, total[group])
 
     def _groups(self, count: int) -> Iterator[slice]:
         step = max(1, min(32, _tile_elements(self.slopes) // self.size))
@@ -139,8 +142,12 @@ class LayerPart(Part):
         """Return shape (rows, k, r)."""
 
     @abstractmethod
-    def _pull(self, cotangents: Tensor, total: Tensor) -> None:
-        """Take cotangents of shape (rows, r, k)."""
+    def _pull(self, cotangents: Tensor, summed: Tensor | None) -> Tensor:
+        """Add the result for cotangents of shape (rows, r, k) to that of the earlier tiles."""
+
+    def _add(self, summed: Tensor, total: Tensor) -> None:
+        """Add what `_pull` has summed, in the layout that suits it, to shape (r, size)."""
+        total.unflatten(1, (-1, summed.shape[1])).add_(summed.unflatten(0, (len(total), -1)))
 
     def _layer_cotangents(self, cotangents: Tensor) -> Tensor:
         slopes = self.slopes.flatten(2)
@@ -198,13 +205,16 @@ class OuterPart(LayerPart):
             return changes.mul_(second).sum(2)[:, None]
         return torch.bmm(second, changes.mT)
 
-    def _pull(self, cotangents: Tensor, total: Tensor) -> None:
-        total = total.unflatten(1, (-1, self.inputs.shape[1]))
+    def _pull(self, cotangents: Tensor, summed: Tensor | None) -> Tensor:
         if self._widens:
-            changes, other, total = cotangents * self.inputs[:, None], self.slopes[:, 0], total.mT
+            changes, other = cotangents * self.inputs[:, None], self.slopes[:, 0]
         else:
             changes, other = self._layer_cotangents(cotangents), self.inputs
-        total += matmul(changes.flatten(1).T, other).unflatten(0, total.shape[:2])
+        return _plus(summed, matmul(changes.flatten(1).T, other))
+
+    def _add(self, summed: Tensor, total: Tensor) -> None:
+        summed = summed.unflatten(0, (len(total), -1))
+        total.unflatten(1, (-1, self.inputs.shape[1])).add_(summed.mT if self._widens else summed)
 
 
 @dataclass(frozen=True)
@@ -229,9 +239,8 @@ class SharedPart(LayerPart):
         changes = matmul(self.inputs.flatten(0, 1), weights.T)
         return self._from_positions(changes.unflatten(0, self.inputs.shape[:2]))
 
-    def _pull(self, cotangents: Tensor, total: Tensor) -> None:
-        changes = self._to_positions(cotangents)
-        total += matmul(changes.T, self.inputs.flatten(0, 1)).reshape(total.shape)
+    def _pull(self, cotangents: Tensor, summed: Tensor | None) -> Tensor:
+        return _plus(summed, matmul(self._to_positions(cotangents).T, self.inputs.flatten(0, 1)))
 
 
 @dataclass(frozen=True)
@@ -253,11 +262,19 @@ class LookupPart(LayerPart):
     def _push(self, weights: Tensor) -> Tensor:
         return self._from_positions(weights[self.inputs].flatten(2))
 
-    def _pull(self, cotangents: Tensor, total: Tensor) -> None:
-        outputs = self.slopes.shape[3]
-        changes = self._layer_cotangents(cotangents).unflatten(2, (-1, outputs)).transpose(0, 1)
-        for table, change in zip(total.unflatten(1, (-1, outputs)), changes, strict=True):
-            table.index_add_(0, self.inputs.flatten(), change.flatten(0, 1))
+    def _pull(self, cotangents: Tensor, summed: Tensor | None) -> Tensor:
+        changes = self._to_positions(cotangents)
+        if summed is None:
+            summed = changes.new_zeros(self.size // self.slopes.shape[3], changes.shape[1])
+        return summed.index_add_(0, self.inputs.flatten(), changes)
+
+    def _add(self, summed: Tensor, total: Tensor) -> None:
+        tables = summed.unflatten(1, (len(total), -1)).transpose(0, 1)
+        total.unflatten(1, tables.shape[1:]).add_(tables)
+
+
+def _plus(summed: Tensor | None, more: Tensor) -> Tensor:
+    return more if summed is None else summed.add_(more)
 
 
 def _tile_elements(like: Tensor) -> int:
