@@ -4,6 +4,7 @@ A sign, an indicator, a `detach` or a NumPy call has a derivative that autograd 
 although the callback's mean does move with θ.
 """
 
+import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -16,6 +17,7 @@ from torch_eoplus.errors import EOPlusError, LimitError
 from torch_eoplus.problem.derivatives import mean_jacobian
 from torch_eoplus.problem.linearization import Linearization
 from torch_eoplus.problem.problem import Callback, as_rows
+from torch_eoplus.problem.ranks import Ranks
 from torch_eoplus.problem.smoothing import (
     STENCIL,
     has_jump,
@@ -80,12 +82,16 @@ class _Differences:
 
     def autograd(self) -> Tensor | None:
         """Return autograd's Jacobian, or None for a callback that it cannot follow."""
+        # Without its ranks, so that no error is caught around a collective.
+        alone, ranks = copy.copy(self.problem), self.problem.ranks
+        alone.ranks = Ranks(None, self.at.theta.device)
         try:
-            return mean_jacobian(self.problem, self.at.theta, self.callback, self.name)
+            part = mean_jacobian(alone, self.at.theta, self.callback, self.name)
         except EOPlusError:
             raise
         except (RuntimeError, TypeError):  # It has just run without gradients, so it is not broken.
-            return None
+            part = None
+        return ranks.sum(part) if all(ranks.gather(part is not None)) and part is not None else None
 
     def confirm(self, jacobian: Tensor) -> bool:
         """Tell whether the callback is continuous along the probe, and moves as `jacobian` says."""

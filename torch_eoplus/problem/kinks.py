@@ -91,7 +91,7 @@ class LossSurface:
         spread = robust_scale(residuals - rows.quantile(residuals, 0.5), rows)
         below = rows.mean(residuals < 0)
         tail = float(torch.minimum(below, 1 - below).mean())
-        # A set share of rows keeps the noise even between the mode, which may be a cusp, and a tail.
+        # A set share of rows makes the window narrow at the mode, which may be a cusp.
         share = min(self._window_share, 1.6 * tail)
         nearest = rows.quantile(residuals.abs(), share) / 2
         widest = 1.4 * spread * rows.count**-0.2

@@ -41,7 +41,7 @@ def roughness(values: Sequence[Tensor]) -> Tensor:
 
 
 def has_jump(path: Path, values: Sequence[Tensor]) -> bool:
-    """Tell whether some entry of `path`, given as (rows, m) `values` on `STENCIL`, is not continuous.
+    """Tell whether some entry of `path`, given as (rows, m) `values` on `STENCIL`, jumps.
 
     The roughest entry is looked at ever more closely. Only a jump keeps its height: a corner
     fades with the window, a curve faster, and a pole grows.

@@ -1,0 +1,97 @@
+"""The paper's set Φ(δ): the candidates that no auxiliary domain rejects."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_eoplus.errors import ModelMismatchError, UnsupportedError
+from torch_eoplus.methods.explicit import ExplicitFit, FitOptions
+from torch_eoplus.methods.geometry import DenseGeometry, SolveOptions
+from torch_eoplus.methods.guard import Evidence
+from torch_eoplus.moments.base import Moment, SideInformation, Site
+from torch_eoplus.problem.linearization import Linearization
+from torch_eoplus.problem.parameters import named_parameters
+
+
+class Domain:
+    """Another data set, in which a true candidate has mean zero at that domain's best θ."""
+
+    def __init__(self, site: Site, model: nn.Module | None, data: Any, name: str) -> None:
+        self.name, self._fit = name, site.fit
+        self.problem = site.problem.on(data, name, weighted=False)
+        self._is_known = model is not None
+        theta = site.linearization.theta if model is None else self._parameters_of(model)
+        self._at = Linearization(self.problem, theta)
+
+    def evidence(self, source: SideInformation) -> Evidence:
+        """Return the candidate's mean here, and how it would vary if the candidate were true."""
+        moment = source.moment(Site(self._at))
+        if self._is_known or moment.jacobian is None:
+            return evidence_at(moment, self._at)
+        # The effective moment allows for the error of this domain's own fit.
+        at = self._fitted.at
+        return ExplicitFit(
+            self._fitted, at.slopes, [source.moment(Site(at))], FitOptions()
+        ).evidence
+
+    @cached_property
+    def _fitted(self) -> DenseGeometry:
+        if self._fit is None:
+            raise UnsupportedError(
+                f"A candidate depends on the parameters, and this model has no clear best fit to "
+                f"{self.name}. Give that domain as (its own best model, its data)."
+            )
+        return DenseGeometry(Linearization(self.problem, self._fit(self.problem)), SolveOptions())
+
+    def _parameters_of(self, model: nn.Module) -> Tensor:
+        given, space = named_parameters(model, aliases=True), self.problem.space
+        for name, shape in space.shapes.items():
+            if name not in given or given[name].shape != shape:
+                raise ModelMismatchError(
+                    f"The model of {self.name} has no parameter {name} of shape {tuple(shape)}. "
+                    "Give a model of the same architecture as the one being corrected."
+                )
+        return space.flatten(given).detach().to(self.problem.theta)
+
+
+def evidence_at(moment: Moment, at: Linearization) -> Evidence:
+    """Return the evidence on a moment at a θ that has no sampling error."""
+    rows, values = at.problem.rows, moment.values(at.problem, at.theta).double()
+    covariance = rows.sampling_covariance(values)
+    return evidence_on([moment], [values], rows.mean(values), covariance, rows.effective_count)
+
+
+def evidence_on(
+    moments: Sequence[Moment],
+    values: Sequence[Tensor],
+    mean: Tensor,
+    covariance: Tensor,
+    units: float,
+) -> Evidence:
+    """Return the evidence from a mean's sampling `covariance`, with what the claims add to it.
+
+    `values` give each moment's number of columns.
+    """
+    pairs = list(zip(moments, (value.new_zeros(value.shape[1]) for value in values), strict=True))
+    claimed = torch.cat(
+        [zeros + torch.nan if m.null_variance is None else m.null_variance for m, zeros in pairs]
+    )
+    varies = covariance.diagonal() > (1e-6 * mean).square() / units
+    # A constant has no variance of its own to be judged by.
+    stand_in = torch.where(claimed.isnan(), mean.square(), claimed) / units * ~varies
+    own = covariance * varies * varies[:, None] + stand_in.diag()
+    return Evidence(mean, own + reference_covariance(moments, values), units)
+
+
+def reference_covariance(moments: Sequence[Moment], values: Sequence[Tensor]) -> Tensor:
+    """Return the covariance of the error in what the moments are compared with."""
+    blocks = [
+        value.new_zeros(value.shape[1]).diag()
+        if moment.reference_covariance is None
+        else moment.reference_covariance.to(value)
+        for moment, value in zip(moments, values, strict=True)
+    ]
+    return torch.block_diag(*blocks)
