@@ -1,0 +1,281 @@
+"""The callback: when to check, correct, save and take back."""
+
+import copy
+import inspect
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any, Literal
+from weakref import WeakKeyDictionary
+
+import torch
+import torch.distributed as dist
+from torch import nn
+
+from torch_eoplus.correction import Correction
+from torch_eoplus.corrector import ControlVariateCorrector
+from torch_eoplus.errors import EOPlusWarning, InputError, InputTypeError, RankError
+from torch_eoplus.lightning import checkpoints, checks
+from torch_eoplus.lightning.data import training_batches, validation_batches
+from torch_eoplus.lightning.frameworks import Callback, LightningModule, Trainer, rank_zero_info
+from torch_eoplus.lightning.handover import Handover
+from torch_eoplus.lightning.outcome import Outcome
+from torch_eoplus.moments.base import SideInformation
+from torch_eoplus.problem.losses import Loss
+from torch_eoplus.problem.problem import Callback as MomentFunction
+from torch_eoplus.problem.problem import RowFunction
+from torch_eoplus.problem.ranks import Ranks
+from torch_eoplus.problem.trees import Batch
+
+# Lets a new callback take back the correction that an earlier one left in a module.
+_CORRECTED: WeakKeyDictionary[nn.Module, Outcome] = WeakKeyDictionary()
+
+
+class ControlVariateCallback(Callback):
+    """Corrects the module when training ends, and saves it as the best checkpoint.
+
+    Mistakes in the set-up raise before the first training step. A failure at the end only warns,
+    and leaves the module and its checkpoints as training left them.
+
+    Args:
+        loss: What the module is trained with, as for `ControlVariateCorrector`.
+        moments: The side information, as for `ControlVariateCorrector`.
+        data: The training rows, in any form that `fit` takes. By default the trainer's.
+        validation: Held-out rows. By default the trainer's, if it has any; `False` for none.
+        start_from: "best" corrects the best checkpoint where a `ModelCheckpoint` monitors a
+            metric. "last" always corrects the weights that training ended with.
+        weights: `batch -> (rows,)`, the sampling weights that training uses.
+        clusters: `batch -> (rows,)`, ids shared by rows that are not independent.
+        **corrector_options: For `ControlVariateCorrector`, such as `method` and `parameters`.
+    """
+
+    def __init__(
+        self,
+        loss: nn.Module | Loss,
+        moments: SideInformation | MomentFunction | list[SideInformation | MomentFunction],
+        *,
+        data: Any = None,
+        validation: Any = None,
+        start_from: Literal["best", "last"] = "best",
+        weights: RowFunction | None = None,
+        clusters: RowFunction | None = None,
+        **corrector_options: Any,
+    ) -> None:
+        if start_from not in ("best", "last"):
+            raise InputError(f"start_from is {start_from!r}. Use 'best' or 'last'.")
+        if isinstance(data, Iterator) or isinstance(validation, Iterator):
+            raise InputTypeError("A generator can be read only once. Give list(generator).")
+        known = list(inspect.signature(ControlVariateCorrector).parameters)[3:]
+        for name in corrector_options.keys() - known:
+            raise InputTypeError(f"There is no option {name!r}. The corrector's are {known}.")
+        self._corrector = ControlVariateCorrector(nn.Module(), loss, moments, **corrector_options)
+        self._knows_decay = "weight_decay" in corrector_options
+        self._data, self._validation, self._start_from = data, validation, start_from
+        self._labels = {"weights": weights, "clusters": clusters}
+        self._outcome: Outcome | None = None
+        self._error: Exception | None = None
+        self._earlier: list[Outcome] = []
+        self._has_trained = self._is_checked = self._is_saving_weights_only = False
+        self._handover = Handover()
+
+    @property
+    def correction(self) -> Correction | None:
+        """The correction of the last `fit`, or of the last checkpoint loaded that had one."""
+        self._collect()
+        return self._outcome.correction if self._outcome else None
+
+    @property
+    def checkpoint_path(self) -> str | None:
+        """The file with the corrected weights, if checkpointing is on."""
+        self._collect()
+        return self._outcome.path if self._outcome else None
+
+    @property
+    def error(self) -> Exception | None:
+        """What kept the last `fit` from correcting the module, if anything did."""
+        self._collect()
+        return self._error
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        """Refuse an unusable strategy, and move behind the callbacks that change the weights."""
+        self._collect(in_worker=True)
+        if stage != "fit":
+            return
+        checks.check_strategy(trainer)
+        others = [c for c in trainer.callbacks if c is not self]  # type: ignore[attr-defined]
+        if any(isinstance(other, ControlVariateCallback) for other in others):
+            raise InputError(
+                "Two ControlVariateCallbacks would stack their corrections. "
+                "Give one of them a list with all the side information."
+            )
+        trainer.callbacks = [*others, self]  # type: ignore[attr-defined]
+        self._has_trained = self._is_checked = False
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Check the set-up, and take back any earlier correction."""
+        data = training_batches(trainer, self._data)
+        is_lazy = any(map(nn.parameter.is_lazy, pl_module.parameters()))
+        if data.can_peek and not is_lazy:
+            self._check(trainer, data)
+        if not self._knows_decay:
+            checks.warn_of_weight_decay(trainer)
+        self._take_back(trainer)
+        self._has_trained = True
+
+    def on_train_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
+    ) -> None:
+        """Check the set-up on a stream's first batch, or once lazy layers have their shapes."""
+        if not self._is_checked and not any(map(nn.parameter.is_lazy, pl_module.parameters())):
+            data = training_batches(trainer, self._data)
+            self._check(trainer, data if data.can_peek else [batch])
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Correct the module, which is still on its device."""
+        if not trainer.fast_dev_run:  # type: ignore[attr-defined]
+            self._finish(trainer)
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Correct a resumed run that had no epochs left, and check that the correction stayed."""
+        outcome = self._outcome or _CORRECTED.get(pl_module)
+        if outcome is not None and outcome.correction.is_applied(pl_module):
+            self._outcome = outcome
+        elif not self._has_trained and trainer.global_step > 0:
+            self._take_back(trainer)
+            trainer.strategy.model_to_device()
+            self._finish(trainer)
+            pl_module.cpu()
+        elif self._has_trained and outcome is not None:
+            _warn(
+                "The module's weights changed after the correction, probably in its own "
+                "`on_train_end`. Move that change to a callback, so that it comes first."
+            )
+        if trainer.local_rank == 0:
+            error = self._error and f"{type(self._error).__name__}: {self._error}"
+            self._handover.send({"state": self._state(), "error": error})
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return the correction, once there is one."""
+        self._collect()
+        return self._state()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Restore the correction, without applying it: the checkpoint's weights hold it."""
+        self._outcome = Outcome.from_state_dict(state_dict) if state_dict else None
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        """Keep an averaging callback from saving its own weights in place of the corrected."""
+        if self._outcome is None or not self._outcome.correction.is_applied(pl_module):
+            return
+        checkpoint["state_dict"] = trainer.strategy.lightning_module_state_dict()
+        if self._is_saving_weights_only:
+            for key in checkpoints.TRAINING_STATE:
+                checkpoint.pop(key, None)
+            checkpoint["callbacks"] = {self.state_key: self._state()}
+
+    def _state(self) -> dict[str, Any]:
+        return self._outcome.state_dict() if self._outcome else {}
+
+    def _collect(self, *, in_worker: bool = False) -> None:
+        message = self._handover.receive(in_worker=in_worker)
+        if message is not None:
+            self.load_state_dict(message["state"])
+            self._error = message["error"] and RankError(f"A worker failed with {message['error']}")
+
+    def _corrector_for(self, trainer: Trainer) -> ControlVariateCorrector:
+        corrector = copy.copy(self._corrector)
+        corrector.model = trainer.lightning_module
+        return corrector
+
+    def _check(self, trainer: Trainer, data: Iterable[Batch]) -> None:
+        self._is_checked = True
+        corrector = self._corrector_for(trainer)
+        validation = validation_batches(trainer, self._validation)
+        with _ranks(trainer).sharing_failures(), trainer.precision_plugin.tensor_init_context():
+            checks.check_module(corrector)
+            held_out = validation if validation and validation.can_peek else None
+            checks.rehearse(corrector, data, held_out, self._labels)
+
+    def _take_back(self, trainer: Trainer) -> None:
+        known = (self._outcome, _CORRECTED.pop(trainer.lightning_module, None))
+        self._earlier = [outcome for outcome in known if outcome is not None]
+        self._outcome = self._error = None
+        for outcome in self._earlier:
+            outcome.revert(trainer)
+            outcome.point_back(trainer)
+
+    def _finish(self, trainer: Trainer) -> None:
+        """Correct and save on every rank, or else change nothing on any."""
+        module, ranks = trainer.lightning_module, _ranks(trainer)
+        best = checkpoints.best_path(trainer) if self._start_from == "best" else None
+        trained = checkpoints.copy_of_weights(module)
+        try:
+            with ranks.sharing_failures():
+                # Rank 0's weights in either case: batch-norm statistics differ between ranks.
+                start = checkpoints.read_weights(trainer, best, ranks) if best else None
+                checkpoints.load_weights(trainer, start or ranks.broadcast(trained))
+                outcome = self._outcome = Outcome(self._fit(trainer, ranks))
+                outcome.correction.apply(module)
+                self._save(trainer, outcome, ranks)
+        except BaseException as error:
+            if self._outcome is not None:
+                self._outcome.point_back(trainer)
+            self._outcome = None
+            checkpoints.load_weights(trainer, trained)
+            if not isinstance(error, Exception):
+                raise
+            self._error = error
+            _log(trainer, {"failed": 1.0})
+            _warn(
+                "The model was NOT corrected; it and its checkpoints are as training left them. "
+                f"The callback's `error` holds the cause, {type(error).__name__}: {error}"
+            )
+            return
+        _CORRECTED[module] = outcome
+        for average in checkpoints.averaged_copies(trainer):
+            average.load_state_dict(module.state_dict(), strict=False)
+        saved = f"\nSaved to {outcome.path}" if outcome.path else ""
+        rank_zero_info(f"Corrected {best or 'the last weights'}\n{outcome.correction}{saved}")
+        _log(trainer, {**outcome.metrics(), "failed": 0.0})
+        checkpoints.announce(trainer)
+
+    def _fit(self, trainer: Trainer, ranks: Ranks) -> Correction:
+        # An average that training never updated has brought the old correction back.
+        while self._earlier:
+            self._earlier.pop().revert(trainer)
+        corrector = self._corrector_for(trainer)
+        checks.check_module(corrector)
+        with trainer.precision_plugin.tensor_init_context():
+            return corrector.fit(
+                training_batches(trainer, self._data),
+                validation=validation_batches(trainer, self._validation),
+                process_group=ranks.group,
+                **self._labels,
+            )
+
+    def _save(self, trainer: Trainer, outcome: Outcome, ranks: Ranks) -> None:
+        for saver in checkpoints.savers(trainer)[:1]:
+            path = checkpoints.unused_path(saver, ranks)
+            outcome.point_to(path, trainer)
+            self._is_saving_weights_only = saver.save_weights_only
+            try:
+                checkpoints.write(trainer, path)
+            finally:
+                self._is_saving_weights_only = False
+
+
+def _ranks(trainer: Trainer) -> Ranks:
+    return Ranks(dist.group.WORLD if trainer.world_size > 1 else None, trainer.strategy.root_device)
+
+
+def _log(trainer: Trainer, numbers: dict[str, float]) -> None:
+    named = {f"eoplus/{name}": value for name, value in numbers.items()}
+    for name, value in named.items():
+        trainer.callback_metrics[name] = torch.tensor(value, dtype=torch.float64, device="cpu")
+    for logger in trainer.loggers:
+        logger.log_metrics(named, step=trainer.global_step)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, EOPlusWarning, stacklevel=2)

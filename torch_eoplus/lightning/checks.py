@@ -1,0 +1,126 @@
+"""Mistakes in the set-up, found before training rather than after it."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from itertools import islice
+
+import torch
+
+from torch_eoplus.corrector import ControlVariateCorrector
+from torch_eoplus.errors import (
+    EOPlusWarning,
+    InputError,
+    NotFiniteError,
+    SolverError,
+    UnsupportedError,
+)
+from torch_eoplus.lightning.frameworks import Trainer
+from torch_eoplus.moments.base import SideInformation, Site
+from torch_eoplus.moments.terms import GradientShaped
+from torch_eoplus.problem import trees
+from torch_eoplus.problem.constraints import Constraint
+from torch_eoplus.problem.linearization import Linearization
+from torch_eoplus.problem.parameters import select_parameters
+from torch_eoplus.problem.problem import Problem, RowFunction
+from torch_eoplus.problem.trees import Batch
+
+_SHARDED = {"FSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy", "XLAFSDPStrategy"}
+_WHOLE = {"SingleDeviceStrategy", "DDPStrategy"}
+_SAMPLE_ROWS = 32
+
+
+def check_strategy(trainer: Trainer) -> None:
+    """Refuse a strategy under which a process does not hold the whole model."""
+    # By name, since each of the two packages has classes of its own.
+    kinds = {kind.__name__ for kind in type(trainer.strategy).__mro__}
+    if kinds & _SHARDED or (trainer.world_size > 1 and not kinds & _WHOLE):
+        raise UnsupportedError(
+            f"{type(trainer.strategy).__name__} shards the model, or is not torch.distributed. "
+            "Use one device, 'ddp' or 'ddp_spawn'; or load the consolidated checkpoint after "
+            "training and give it to ControlVariateCorrector."
+        )
+
+
+def check_module(corrector: ControlVariateCorrector) -> None:
+    """Refuse a module that cannot be run, or whose weights would round the shift away."""
+    module = corrector.model
+    if corrector.forward is None and module.forward.__qualname__ == "LightningModule.forward":
+        raise InputError(
+            f"{type(module).__name__} has no `forward`, and the callback does not call "
+            "`training_step`. Define it, or give forward=lambda model, batch: (output, target)."
+        )
+    for name, parameter in select_parameters(module, corrector.parameters).items():
+        if torch.finfo(parameter.dtype).bits < 32:
+            raise UnsupportedError(
+                f"The parameter {name} is {parameter.dtype}, too coarse to hold a shift. "
+                "Keep the weights in float32, as precision='bf16-mixed' and '16-mixed' do."
+            )
+
+
+def warn_of_weight_decay(trainer: Trainer) -> None:
+    """Warn that the optimizer's objective has a penalty which the callback's lacks."""
+    groups = [group for optimizer in trainer.optimizers for group in optimizer.param_groups]
+    coupled = [g.get("weight_decay", 0) for g in groups if not g.get("decoupled_weight_decay")]
+    if any(coupled):
+        warnings.warn(
+            f"The optimizer has weight_decay={max(coupled):g} and ControlVariateCallback has none, "
+            "so the correction may undo that penalty. Give the callback the same weight_decay, "
+            "or weight_decay=0 if that is meant.",
+            EOPlusWarning,
+            stacklevel=2,
+        )
+
+
+def rehearse(
+    corrector: ControlVariateCorrector,
+    data: Iterable[Batch],
+    validation: Iterable[Batch] | None,
+    labels: dict[str, RowFunction | None],
+) -> None:
+    """Call the loss and every function of the user's on a few of this rank's rows."""
+    # An untrained model may give values that a trained one will not.
+    with suppress(NotFiniteError, SolverError, torch.linalg.LinAlgError, _NoRowsError):
+        problem = Problem(
+            corrector.model,
+            corrector.loss,
+            _first_rows(data),
+            parameters=corrector.parameters,
+            forward=corrector.forward,
+            weight_decay=corrector.weight_decay,
+        )
+        with problem.session():
+            for name, function in labels.items():
+                problem._label(function, f"`{name}`")
+            if corrector.project is not None:
+                Constraint(corrector.project, problem.space)(problem.theta)
+            site = Site(Linearization(problem))
+            for source in corrector.moments:
+                with suppress(NotFiniteError):
+                    _evaluate(source, site)
+            if validation is not None:
+                problem.on(_first_rows(validation), "validation")
+
+
+def _evaluate(source: SideInformation, site: Site) -> None:
+    problem = site.problem
+    if isinstance(source, GradientShaped):
+        for term in source.terms(site):
+            term.on(problem)
+    else:
+        source.moment(site).values(problem, problem.theta)
+
+
+class _NoRowsError(Exception):
+    """This rank's shard is empty, which other ranks may make up for."""
+
+
+def _first_rows(batches: Iterable[Batch]) -> Iterator[Batch]:
+    rows = 0
+    for batch in islice(batches, _SAMPLE_ROWS):
+        yield batch
+        rows += trees.plain_rows(batch) or _SAMPLE_ROWS
+        if rows >= _SAMPLE_ROWS:
+            return
+    if rows == 0:
+        raise _NoRowsError

@@ -1,0 +1,76 @@
+"""A streaming test of E[M] = 0, to notice side information going stale."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+
+from torch_eoplus.errors import InputError
+from torch_eoplus.methods.guard import Evidence
+from torch_eoplus.problem.tables import as_tensor, require_finite
+
+
+class MomentTest(Metric):
+    """The p-value of Hotelling's test that the rows seen since `reset` have mean zero.
+
+    A small value says that the claim no longer holds. Rows must be independent. The p-value is
+    valid for one look, so reset after each window rather than waiting for it to dip.
+
+    Args:
+        moments: The number of values a row, m. They may be collinear, as class shares are.
+        standard_error: The uncertainty of the claimed means, one number or m. Without it, enough
+            rows reject any published figure.
+        **kwargs: For `torchmetrics.Metric`.
+    """
+
+    is_differentiable = False
+    higher_is_better = True
+    full_state_update = False
+    plot_lower_bound = 0.0
+    plot_upper_bound = 1.0
+
+    count: Tensor
+    total: Tensor
+    products: Tensor
+
+    def __init__(self, moments: int = 1, *, standard_error: Any = 0.0, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        if not isinstance(moments, int) or moments < 1:
+            raise InputError(f"moments is {moments!r}. Give the number of values a row, 1 or more.")
+        errors = as_tensor(standard_error, "`standard_error`").double().flatten()
+        if len(errors) not in (1, moments) or not bool((errors.isfinite() & (errors >= 0)).all()):
+            raise InputError(
+                f"`standard_error` is {errors.tolist()}. Give one number ≥ 0, or {moments} of them."
+            )
+        self.moments = moments
+        self._variances = errors.square().expand(moments).tolist()
+        zeros = torch.zeros(moments, dtype=torch.float64)
+        self.add_state("count", torch.zeros((), dtype=torch.long), dist_reduce_fx="sum")
+        self.add_state("total", zeros, dist_reduce_fx="sum")
+        self.add_state("products", zeros.diag(), dist_reduce_fx="sum")
+
+    def update(self, values: Tensor) -> None:
+        """Add each row's M, such as a statistic less its claimed mean: (rows,) or (rows, m)."""
+        rows = values[:, None] if values.ndim == 1 else values
+        if rows.ndim != 2 or rows.shape[1] != self.moments:
+            raise InputError(
+                f"MomentTest({self.moments}) got shape {tuple(values.shape)}. Give one row of "
+                f"values for each row of data, shape (rows, {self.moments}), and not their mean."
+            )
+        rows = rows.detach().double()
+        require_finite(rows, "The input of MomentTest")
+        self.count = self.count + len(rows)
+        self.total = self.total + rows.sum(0)
+        self.products = self.products + rows.T @ rows
+
+    def compute(self) -> Tensor:
+        """Return the p-value, which is 1 until there are more rows than moments."""
+        count = max(int(self.count), 1)
+        mean = self.total.double() / count
+        covariance = self.products.double() / count - mean.outer(mean)
+        # A constant has no variance of its own, beyond rounding, and is judged by its size.
+        varies = covariance.diagonal() > 1e-12 * mean.square()
+        covariance = covariance * varies * varies[:, None] + (mean.square() * ~varies).diag()
+        covariance = covariance / count + mean.new_tensor(self._variances).diag()
+        return mean.new_tensor(Evidence(mean, covariance, count).p_value())
