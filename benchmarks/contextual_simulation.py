@@ -138,8 +138,9 @@ def relative(results: Results, kind: str, method: str) -> pd.DataFrame:
     columns = {}
     for setting in results.columns.unique(0):
         costs = dict(results[setting][kind].items())
-        cost = costs[method] if method in costs else best_in_hindsight(method, costs)
-        columns[setting] = cost / costs["EO"].mean()
+        if method not in costs:  # A grid of strengths, of which zero is weighted EO itself.
+            costs[method] = best_in_hindsight(method, costs | {f"{method} 0": costs["EO"]})
+        columns[setting] = costs[method] / costs["EO"].mean()
     return pd.DataFrame(columns)
 
 
