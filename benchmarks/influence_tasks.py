@@ -24,6 +24,19 @@ class Task:
         inputs, targets = self.train
         torch.autograd.grad(self.loss(self.model(inputs), targets), list(self.model.parameters()))
 
+    def test_gradients(self) -> Tensor:
+        """Return each test row's gradient, shape (test rows, p)."""
+        parameters = list(self.model.parameters())
+        losses = [self.loss(self.model(x[None]), y[None]) for x, y in zip(*self.test, strict=True)]
+        gradients = [torch.autograd.grad(loss, parameters) for loss in losses]
+        return torch.stack([torch.cat([part.flatten() for part in one]) for one in gradients])
+
+    def slopes(self) -> Tensor:
+        """Return each training row's derivative of its loss in its outputs."""
+        with torch.no_grad():
+            outputs = self.model(self.train[0])
+        return torch.func.grad(self.loss)(outputs, self.train[1]) * len(outputs)
+
 
 class Transformer(nn.Module):
     """Two encoder layers of width 32 over 16 tokens, and two classes."""
@@ -52,7 +65,7 @@ def mlp(rows: int = 4096, steps: int = 200, seed: int = 0) -> Task:
     return _trained(model, nn.MSELoss(), x, y[:, None], steps)
 
 
-def cnn(rows: int = 2048, steps: int = 200, seed: int = 0) -> Task:
+def cnn(rows: int = 1024, steps: int = 200, seed: int = 0) -> Task:
     """Two convolutions and two linear layers on noisy 16 × 16 patterns of ten classes."""
     torch.manual_seed(seed)
     model = nn.Sequential(
@@ -66,7 +79,7 @@ def cnn(rows: int = 2048, steps: int = 200, seed: int = 0) -> Task:
     return _trained(model, nn.CrossEntropyLoss(), x, y, steps)
 
 
-def transformer(rows: int = 1024, steps: int = 60, seed: int = 0) -> Task:
+def transformer(rows: int = 512, steps: int = 60, seed: int = 0) -> Task:
     """A `Transformer` that tells whether a sequence's tokens have a positive noisy sentiment."""
     torch.manual_seed(seed)
     model, x = Transformer(), torch.randint(50, (rows + TEST_ROWS, 16))
@@ -84,14 +97,14 @@ TASKS: dict[str, Callable[[], Task]] = {
 
 
 def seconds(function: Callable[[], object], repeats: int) -> float:
-    """Return the median time: of the processor on one thread, of the clock on more."""
+    """Return the least time: of the processor on one thread, of the clock on more."""
     clock = time.process_time if torch.get_num_threads() == 1 else time.perf_counter
     times = []
     for _ in range(repeats):
         start = clock()
         function()
         times.append(clock() - start)
-    return sorted(times)[len(times) // 2]
+    return min(times)
 
 
 def _trained(model: nn.Module, loss: nn.Module, x: Tensor, y: Tensor, steps: int) -> Task:

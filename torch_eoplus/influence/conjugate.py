@@ -1,7 +1,7 @@
 """Conjugate gradients: in a block, to a checked residual, and truncated, for rough steps."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Generator
 
 import torch
 from torch import Tensor
@@ -14,7 +14,7 @@ from torch_eoplus.progress import track
 
 _LEAST_RANK, _MOST_RANK = 32, 4096
 _PATIENCE = 30
-_FIRST_DEFLATION = 3
+_FIRST_DEFLATION = 2.5
 """The first deflation may cost as much as this many iterations."""
 
 
@@ -53,18 +53,21 @@ class BlockSolver:
         """
         step_cost, blocks = self._costs.product(len(vectors)), expected / len(vectors)
         self._deflate(self._affordable_rank(_FIRST_DEFLATION * step_cost * blocks))
-        residuals = vectors = vectors.to(self._damping.dtype)
-        solutions, worst, iterations = torch.zeros_like(vectors), 1.0, 0
+        residuals, solutions = vectors.clone(), torch.zeros_like(vectors)
+        worst, iterations = 1.0, 0
         while True:
+            solutions, residuals = solutions.to(self._damping), residuals.to(self._damping)
             history, wider, stalled = [worst], 0, False
-            for estimate in track(self._iterate(solutions, residuals.clone()), "Solving"):
+            estimates = self._iterate(solutions, residuals, worst, 0.9 * tolerance)
+            for estimate in track(estimates, "Solving"):
                 history.append(estimate)
                 iterations += 1
                 self.spent += step_cost
                 wider = self._wider_rank(history, tolerance, step_cost * blocks)
                 stalled = solutions.dtype == torch.float32 and _has_stalled(history)
-                if estimate <= 0.9 * tolerance or iterations >= most_iterations or wider or stalled:
+                if iterations >= most_iterations or wider or stalled:
                     break
+            estimates.close()
             # The recurrence drifts from the true residual, which alone decides.
             residuals = vectors - self._product(solutions)
             before, worst = worst, self._agreed(relative_sizes(residuals, vectors).max())[0]
@@ -75,20 +78,22 @@ class BlockSolver:
             elif stalled or worst > before / 2:
                 if not self._recover():
                     return solutions, worst, iterations
-                vectors = vectors.to(self._damping.dtype)
-                solutions = solutions.to(vectors.dtype) if worst < 1 else torch.zeros_like(vectors)
-                residuals, worst = vectors - self._product(solutions), min(worst, 1.0)
+                if worst >= 1:
+                    residuals, solutions, worst = vectors.clone(), torch.zeros_like(vectors), 1.0
 
-    def _iterate(self, solutions: Tensor, residuals: Tensor) -> Iterator[float]:
-        """Improve both in place, yielding the largest residual, until rounding stops it."""
+    def _iterate(
+        self, solutions: Tensor, residuals: Tensor, largest: float, goal: float
+    ) -> Generator[float, None, None]:
+        """Improve both in place, yielding the largest residual, until the goal or a breakdown."""
         if self._deflation is not None:
-            start, products = self._deflation.start(residuals)
+            start, products = self._deflation.start(residuals, large=largest > 0.1)
             solutions += start
             residuals -= products
-            del start
+            del start, products
+            largest = self._agreed(residuals.norm(dim=1).max())[0]
         directions = products = factor = None
         noise = torch.finfo(self._curvature.linearization.theta.dtype).eps
-        while True:
+        while largest > goal:
             # An orthonormal block stays of full rank when some vectors converge or repeat.
             basis = _orthonormal(residuals)
             fresh = basis / self._scale
@@ -139,6 +144,9 @@ class BlockSolver:
             self._deflation = None  # Free the old one first.
             deflation = Deflation(self._curvature, self._damping, rank)
             self._deflation, self._rank = deflation if deflation.usable else None, rank
+            if not deflation.usable and self._damping.dtype == torch.float32:
+                del deflation
+                self._recover()
 
     def _recover(self) -> bool:
         """After a stall, move to float64, or else give up deflation. Tell if either was left."""

@@ -41,10 +41,15 @@ class Deflation:
         self._factor, also_failed = torch.linalg.cholesky_ex(overlaps + self._ranks.sum(curved))
         self.usable = not any(self._ranks.gather(bool(failed | also_failed)))
 
-    def start(self, residuals: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the best solutions within the span, and B times them."""
+    def start(self, residuals: Tensor, *, large: bool) -> tuple[Tensor, Tensor]:
+        """Return the best solutions within the span, and B times them.
+
+        For `large` residuals, the rounding in the stored R·Qᵀ would exceed a usual tolerance.
+        """
         weights = factor_solve(self._factor, self._project(residuals))
         solutions = self._expand(weights, torch.zeros_like(residuals))
+        if large:
+            return solutions, self._finish(solutions, self._curvature.root_product(solutions))
         return solutions, self._finish(solutions, matmul(weights, self._responses.T))
 
     def product(self, directions: Tensor, residuals: Tensor) -> tuple[Tensor, Tensor]:
@@ -101,6 +106,7 @@ def _whitened(gram: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     factor, failed = torch.linalg.cholesky_ex(gram * scale * scale[:, None] + jitter * identity)
     inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
     rounded = inverse.to(gram.dtype)
+    # A tenth of the jitter is left in, to keep the result definite.
     return inverse * scale, identity - 0.9 * jitter * matmul(rounded, rounded.T), failed
 
 

@@ -1,0 +1,56 @@
+"""Peak memory of a correction of every parameter of a million-parameter network."""
+
+import time
+
+import torch
+from torch import Tensor, nn
+
+import torch_eoplus as eo
+from benchmarks.influence_scale import in_fresh_process, memory
+from benchmarks.report import Run, parser
+
+ROWS, INPUTS, MEANS = 50_000, 20, 10
+
+
+def truth(x: Tensor) -> Tensor:
+    return x[:, :MEANS].sum(1, keepdim=True) / 3 + (x[:, -1:] * x[:, -2:-1]).sin()
+
+
+def correct() -> list[object]:
+    torch.set_num_threads(1)
+    torch.manual_seed(0)
+    x, unseen = torch.randn(ROWS, INPUTS), torch.randn(5000, INPUTS)
+    y = truth(x) + torch.randn(ROWS, 1)
+    model = nn.Sequential(
+        nn.Linear(INPUTS, 1000), nn.Tanh(), nn.Linear(1000, 1000), nn.Tanh(), nn.Linear(1000, 1)
+    )
+    optimizer = torch.optim.Adam(model.parameters(), 3e-4)
+    for rows in torch.randperm(ROWS).split(256):
+        optimizer.zero_grad()
+        nn.functional.mse_loss(model(x[rows]), y[rows]).backward()
+        optimizer.step()
+    model.zero_grad()
+    del optimizer
+
+    def error() -> float:
+        with torch.no_grad():
+            return float((model(unseen) - truth(unseen)).square().mean())
+
+    known = eo.KnownMean(lambda batch: batch[0][:, :MEANS] * batch[1], [1 / 3] * MEANS)
+    before, start = error(), time.process_time()
+    correction = eo.ControlVariateCorrector(model, nn.MSELoss(), known).fit((x, y))
+    taken, peak = time.process_time() - start, memory("VmHWM") / 1024
+    correction.apply(model)
+    moved = sum(int(shift.count_nonzero()) for shift in correction.shift.values())
+    sizes = f"{sum(p.numel() for p in model.parameters()):,}", f"{moved:,}"
+    return [*sizes, f"{taken:.0f}", f"{peak:.2f}", correction.verdict, f"{error() / before:.3f}"]
+
+
+def main() -> None:
+    run = Run("influence_million", parser(__doc__).parse_args())
+    header = ["Parameters", "Moved", "Seconds", "Peak memory, GiB", "Verdict", "Error ratio"]
+    run.table("influence_million", header, [run.case("million", in_fresh_process, correct)])
+
+
+if __name__ == "__main__":
+    main()

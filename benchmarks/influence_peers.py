@@ -1,0 +1,139 @@
+"""One peer on one saved task. `influence_speed` runs it with the peers' own interpreter."""
+
+import argparse
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from curvlinops import CGInverseLinearOperator, GGNLinearOperator, JacobianLinearOperator
+from curvlinops.examples import IdentityLinearOperator
+from kronfluence.analyzer import Analyzer, prepare_model
+from kronfluence.arguments import FactorArguments, ScoreArguments
+from kronfluence.task import Task as KronfluenceTask
+from pydvl.influence.torch.base import TensorOperator
+from pydvl.influence.torch.operator import CgOperator
+from pydvl.influence.torch.preconditioner import NystroemPreconditioner
+from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.utils.data import TensorDataset
+
+from benchmarks.influence_tasks import DAMPING, TOLERANCE, Task, seconds
+
+Result = tuple[Tensor, Tensor | None]
+"""The scores, and the solutions of the test rows' systems if the peer gives them."""
+
+
+class Curvlinops(TensorOperator):
+    """curvlinops' Gauss-Newton operator in the form that pyDVL's solvers take."""
+
+    device, dtype = torch.device("cpu"), torch.float32
+
+    def __init__(self, operator: Any) -> None:
+        self.operator = operator
+
+    @property
+    def input_size(self) -> int:
+        return self.operator.shape[0]
+
+    def to(self, device: torch.device) -> "Curvlinops":
+        return self
+
+    def _apply_to_vec(self, vec: Tensor) -> Tensor:
+        return self.operator @ vec
+
+    def _apply_to_mat(self, mat: Tensor) -> Tensor:
+        return (self.operator @ mat.T.contiguous()).T
+
+
+def block_cg(operator: Any, gradients: Tensor, rank: int) -> Tensor:
+    wrapped, preconditioner = Curvlinops(operator), None
+    if rank:
+        preconditioner = NystroemPreconditioner(rank)
+        preconditioner.fit(wrapped, DAMPING)
+    # pyDVL compares the residual's norm with the square of rtol.
+    solver = CgOperator(
+        wrapped, DAMPING, TOLERANCE**0.5, 0.0, 500, preconditioner=preconditioner, use_block_cg=True
+    )
+    return solver.apply(gradients)
+
+
+def curvlinops_cg(operator: Any, gradients: Tensor, rank: int) -> Tensor:
+    identity = IdentityLinearOperator(operator._in_shape, operator.device, operator.dtype)
+    # It stops on the mean residual of the vectors, so this lets the worst reach about TOLERANCE.
+    inverse = CGInverseLinearOperator(
+        operator + DAMPING * identity, tolerance=TOLERANCE / 2, max_iter=500, eps=0
+    )
+    return (inverse @ gradients.T.contiguous()).T
+
+
+def exact(solve: Callable[[Any, Tensor, int], Tensor], task: Task, rows: int, rank: int) -> Result:
+    parameters = list(task.model.parameters())
+    batches = list(zip(*(column.split(rows) for column in task.train), strict=True))
+    options = {"check_deterministic": False, "num_data": len(task.train[0])}
+    operator = GGNLinearOperator(task.model, task.loss, parameters, batches, **options)
+    solutions = solve(operator, task.test_gradients(), rank)
+    pushed = JacobianLinearOperator(task.model, parameters, batches, **options) @ solutions.T
+    slopes = task.slopes()
+    return (pushed.reshape(*slopes.shape, -1) * slopes[..., None]).sum(1).T, solutions
+
+
+def ekfac(task: Task, rows: int) -> Result:
+    class Described(KronfluenceTask):
+        def compute_train_loss(self, batch: Any, model: Any, sample: bool = False) -> Tensor:
+            outputs, targets = model(batch[0]), batch[1]
+            if sample:  # This noise makes the Fisher matrix of the squared error its Gauss-Newton.
+                targets = outputs.detach() + 0.5**0.5 * torch.randn_like(outputs)
+            return (outputs - targets).square().sum()
+
+        def compute_measurement(self, batch: Any, model: Any) -> Tensor:
+            return self.compute_train_loss(batch, model)
+
+    described, train = Described(), TensorDataset(*task.train)
+    with tempfile.TemporaryDirectory() as folder:
+        model = prepare_model(task.model, described)
+        analyzer = Analyzer("run", model, described, cpu=True, disable_tqdm=True, output_dir=folder)
+        analyzer.fit_all_factors("f", train, rows, factor_args=FactorArguments(strategy="ekfac"))
+        analyzer.compute_pairwise_scores(
+            "s",
+            "f",
+            TensorDataset(*task.test),
+            train,
+            len(task.test[0]),
+            rows,
+            score_args=ScoreArguments(damping_factor=DAMPING),
+        )
+        return analyzer.load_pairwise_scores("s")["all_modules"], None
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("peer", choices=["pydvl", "curvlinops", "kronfluence"])
+    parser.add_argument("task", type=Path, help="the task; the result is saved beside it")
+    parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument("--batch-rows", type=int, default=256)
+    parser.add_argument("--nystrom-rank", type=int, default=0)
+    arguments = parser.parse_args()
+    torch.set_num_threads(arguments.threads)
+    # The peers cannot differentiate the fused attention kernels twice.
+    torch.backends.mha.set_fastpath_enabled(False)
+    results: list[Result] = []
+
+    def run(task: Task) -> None:
+        if arguments.peer == "kronfluence":
+            results.append(ekfac(task, arguments.batch_rows))
+        else:
+            solve = block_cg if arguments.peer == "pydvl" else curvlinops_cg
+            results.append(exact(solve, task, arguments.batch_rows, arguments.nystrom_rank))
+
+    warm, task = (torch.load(arguments.task, weights_only=False) for _ in range(2))
+    warm.train = (warm.train[0][:4], warm.train[1][:4])
+    with sdpa_kernel(SDPBackend.MATH):
+        run(warm)  # So that imports on first use are not timed.
+        taken = seconds(lambda: run(task), 1)
+    torch.save((taken, *results[-1]), arguments.task.with_suffix(".result"))
+
+
+if __name__ == "__main__":
+    main()
