@@ -147,6 +147,22 @@ def network_by_conjugate_gradients(shard, group):
 
 
 @scenario
+def family_and_tail_weighted(shard, group):
+    data = regression(301)
+    family = eo.MomentFamily([eo.TailWeighted(0.8), eo.LossCovariance(), cubed_residual])
+    return fit(linear(data), family, shard(data), group)
+
+
+@scenario
+def moment_with_a_jump_under_l1(shard, group):
+    def signs(model, batch):
+        return (batch[1] - model(batch[0])).sign() * batch[0][:, :1].square()
+
+    data = regression(301)
+    return fit(linear(data), [signs, KNOWN], shard(data), group, nn.L1Loss())
+
+
+@scenario
 def learned_symmetric_score(shard, group):
     data = regression(301)
     return fit(linear(data), eo.SymmetricNoise(), shard(data), group)
@@ -171,3 +187,18 @@ def learned_network_steps_with_validation(shard, group):
     method = eo.Analytic(steps=4)
     model = network(data)
     return fit(model, eo.SymmetricNoise(), shard(data), group, method=method, validation=held_out)
+
+
+SOLVERS = ("auto", "cholesky", "row_cholesky", "cg")
+
+
+def influence(solver, shard, group):
+    data, test = regression(61), regression(5, 1)
+    options = {"solver": solver, "tolerance": 1e-11, "damping": 0.1, "process_group": group}
+    engine = eo.Influence(network(data), nn.MSELoss(), shard(data), **options)
+    by_row = {
+        "scores": engine.scores(test).T,
+        "self_influence": engine.self_influence(),
+        "parameter_influence": torch.cat(list(engine.parameter_influence(chunk_size=30))),
+    }
+    return by_row, tuple(engine.top_k(test, 20))

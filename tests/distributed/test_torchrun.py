@@ -9,7 +9,7 @@ import torch
 import torch_eoplus as eo
 from tests.distributed import worker
 from tests.distributed.launching import torchrun
-from tests.distributed.scenarios import FITS
+from tests.distributed.scenarios import FITS, SOLVERS, influence
 from torch_eoplus.errors import InputError, ModelMismatchError, RankError
 
 
@@ -65,6 +65,15 @@ def test_intervals_equal_one_process(ranks, name):
         torch.testing.assert_close(covariance, alone(name).covariance(), rtol=1e-8, atol=1e-12)
 
 
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_influence_equals_one_process(ranks, solver):
+    expected, top = influence("cholesky", lambda data: data, None)
+    parts, tops = zip(*results(ranks, f"influence by {solver}"), strict=True)
+    joined = {name: torch.cat([part[name] for part in parts]) for name in expected}
+    torch.testing.assert_close(joined, expected, rtol=1e-8, atol=1e-8)
+    torch.testing.assert_close(tops, [top] * len(tops), rtol=1e-8, atol=1e-8)
+
+
 def test_a_ddp_wrapper_is_seen_through(ranks):
     for state in results(ranks, "wrapped_in_ddp"):
         shift = eo.Correction.from_state_dict(state).shift
@@ -82,6 +91,7 @@ def test_quantiles_are_exact(ranks):
     ("name", "kind", "words"),
     [
         ("data", InputError, "not finite"),
+        ("test_data", InputError, "not finite"),
         ("late", KeyError, "late"),
         ("frozen", InputError, "No parameter is selected"),
     ],
@@ -99,6 +109,7 @@ def test_an_error_on_one_rank_raises_on_all(ranks, name, kind, words):
         ("validation", RankError, "out of step"),
         ("width", RankError, "out of step"),
         ("model", ModelMismatchError, "bias differs between ranks 0 and 1"),
+        ("other_test_data", InputError, "differs between ranks"),
         ("no_rows", InputError, "has no rows"),
     ],
 )

@@ -11,7 +11,16 @@ import torch.distributed as dist
 from torch import nn
 
 import torch_eoplus as eo
-from tests.distributed.scenarios import FITS, KNOWN, fit, linear, noise, regression
+from tests.distributed.scenarios import (
+    FITS,
+    KNOWN,
+    SOLVERS,
+    fit,
+    influence,
+    linear,
+    noise,
+    regression,
+)
 from torch_eoplus.problem.ranks import Ranks
 from torch_eoplus.problem.rows import Rows
 
@@ -58,10 +67,15 @@ def failures(rank, shard, group):
         moved.bias.data += 1e-9 * faulty
         return fit(moved, KNOWN, data, group)
 
+    def scores(test_data):
+        return eo.Influence(model, nn.MSELoss(), data, process_group=group).scores(test_data)
+
     wide = eo.KnownMean(lambda batch: batch[0][:, : 1 + faulty], [0.0] * (1 + faulty))
     return {
         "data": lambda: fit(model, KNOWN, (data[0] / (not faulty), data[1]), group),
         "late": lambda: fit(model, late, data, group),
+        "test_data": lambda: scores((whole[0] / (not faulty), whole[1])),
+        "other_test_data": lambda: scores(regression(5, rank)),
         "frozen": lambda: fit(linear(whole).requires_grad_(not faulty), KNOWN, data, group),
         "validation": lambda: fit(model, KNOWN, data, group, validation=data if faulty else None),
         "width": lambda: fit(model, wide, data, group),
@@ -97,6 +111,8 @@ def main(folder):
         calls = failures(rank, shard, group)
         for name, case in {**FITS, **OTHERS}.items():
             calls[name] = partial(case, shard, group)
+        for solver in SOLVERS:
+            calls[f"influence by {solver}"] = partial(influence, solver, shard, group)
         results[layout] = {name: outcome(call) for name, call in calls.items()}
     torch.save(results, Path(folder) / f"{rank}.pt")
     dist.destroy_process_group()

@@ -11,7 +11,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 import torch_eoplus as eo
-from tests.distributed.scenarios import KNOWN, noise
+from tests.distributed.scenarios import KNOWN, noise, truth
 from tests.lightning_callback.modules import (
     FullDisk,
     Regressor,
@@ -40,6 +40,7 @@ MISTAKES = {
     "one value a row": {"callback": {"moments": batch_mean}},
     "one value for each": {"callback": {"moments": eo.KnownMean(noise, [0, 0])}},
     "one prediction for each": {"callback": {"moments": eo.InvariantMean(lambda batch: batch[0])}},
+    "mean itself": {"callback": {"moments": eo.MomentFamily([KNOWN, batch_mean])}},
     "no parameter or submodule": {"callback": {"parameters": "head"}},
     "`weights` returned 3": {"callback": {"weights": lambda batch: batch[0]}},
     "`project` must": {"callback": {"project": lambda parameters: {}}},
@@ -111,6 +112,22 @@ def test_a_moment_that_only_the_untrained_model_breaks_is_allowed(tmp_path):
     nn.init.constant_(module.net.weight, -0.1)
     trainer(tmp_path, ours).fit(module, loader())
     assert ours.correction.verdict == "improves"
+
+
+def test_the_check_lets_every_kind_of_side_information_pass(tmp_path):
+    spare = (HELD_OUT[0], truth(HELD_OUT))
+    moments = [
+        *(eo.SymmetricNoise(), eo.SymmetricNoise((3,)), eo.IndependentNoise()),
+        *(eo.LossCovariance(), eo.TailWeighted(), eo.TailProbability(9.0, 0.01)),
+        *(eo.InvariantMean(truth), eo.PredictionPowered(truth, spare)),
+        eo.AuxiliaryMean(noise, HELD_OUT),
+        eo.MomentFamily(lambda mean: eo.KnownMean(noise, mean), bounds=(-1, 1)),
+    ]
+    run = trainer(
+        tmp_path, callback(moments, data=[[column[:2] for column in TRAIN]]), fast_dev_run=True
+    )
+    run.fit(Regressor())
+    assert run.global_step == 1
 
 
 def test_a_forgotten_weight_decay_is_pointed_out(tmp_path):

@@ -48,10 +48,11 @@ class ControlVariateCallback(Callback):
         **corrector_options: For `ControlVariateCorrector`, such as `method` and `parameters`.
     """
 
+    # LightningCLI parses and saves YAML by these annotations, trying each union in order.
     def __init__(
         self,
         loss: nn.Module | Loss,
-        moments: SideInformation | MomentFunction | list[SideInformation | MomentFunction],
+        moments: list[SideInformation | MomentFunction] | SideInformation | MomentFunction,
         *,
         data: Any = None,
         validation: Any = None,

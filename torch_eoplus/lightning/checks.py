@@ -17,6 +17,7 @@ from torch_eoplus.errors import (
 )
 from torch_eoplus.lightning.frameworks import Trainer
 from torch_eoplus.moments.base import SideInformation, Site
+from torch_eoplus.moments.family import MomentFamily
 from torch_eoplus.moments.terms import GradientShaped
 from torch_eoplus.problem import trees
 from torch_eoplus.problem.constraints import Constraint
@@ -104,7 +105,13 @@ def rehearse(
 
 def _evaluate(source: SideInformation, site: Site) -> None:
     problem = site.problem
-    if isinstance(source, GradientShaped):
+    if isinstance(source, MomentFamily):
+        members = list(source.members.values())
+        if source.bounds is not None:
+            members.append(source.member([0.5] * source.bounds[0].numel(), problem.theta)[1])
+        for member in members:
+            _evaluate(member, site)
+    elif isinstance(source, GradientShaped):
         for term in source.terms(site):
             term.on(problem)
     else:
