@@ -66,7 +66,7 @@ def simulated(activation: str, kind: str, seed: int) -> dict[str, float]:
 
 
 def real(table: models.Data, seed: int) -> dict[str, float]:
-    """Use 60% of the rows, up to 2,000, for training, a quarter as many to validate, the rest to test."""
+    """Train on 60% of the rows, up to 2,000; validate on a quarter as many; test on the rest."""
     torch.manual_seed(seed)
     order, size = torch.randperm(len(table[0])), min(2000, int(0.6 * len(table[0])))
     parts = order.tensor_split([size, size + size // 4])

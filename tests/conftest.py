@@ -1,3 +1,5 @@
+import os
+
 import pytest
 import torch
 from hypothesis import Phase, settings
@@ -13,6 +15,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 torch.set_num_threads(1)
+os.environ.setdefault("MPLBACKEND", "Agg")
 
 
 @pytest.fixture(autouse=True)

@@ -1,10 +1,14 @@
 """Improve a trained PyTorch model with side information and no new labels."""
 
+from torch_eoplus import projections
 from torch_eoplus.correction import Correction
 from torch_eoplus.corrector import ControlVariateCorrector
 from torch_eoplus.errors import EOPlusError, EOPlusWarning
+from torch_eoplus.influence import Influence, SolveReport, TopRows
 from torch_eoplus.methods.analytic import Analytic
+from torch_eoplus.methods.bootstrap import Bootstrap
 from torch_eoplus.methods.fixed import Fixed
+from torch_eoplus.moments.family import MomentFamily
 from torch_eoplus.moments.means import AuxiliaryMean, KnownMean, TailProbability
 from torch_eoplus.moments.noise import IndependentNoise, SymmetricNoise
 from torch_eoplus.moments.predictions import InvariantMean, PredictionPowered
@@ -14,6 +18,7 @@ from torch_eoplus.problem.decisions import Decision, NewsvendorLoss, PinballLoss
 __all__ = [
     "Analytic",
     "AuxiliaryMean",
+    "Bootstrap",
     "ControlVariateCorrector",
     "Correction",
     "Decision",
@@ -21,13 +26,18 @@ __all__ = [
     "EOPlusWarning",
     "Fixed",
     "IndependentNoise",
+    "Influence",
     "InvariantMean",
     "KnownMean",
     "LossCovariance",
+    "MomentFamily",
     "NewsvendorLoss",
     "PinballLoss",
     "PredictionPowered",
+    "SolveReport",
     "SymmetricNoise",
     "TailProbability",
     "TailWeighted",
+    "TopRows",
+    "projections",
 ]

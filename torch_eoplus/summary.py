@@ -5,7 +5,7 @@ import textwrap
 
 from torch_eoplus.findings import Findings, SourceReport
 
-_STATUS = {
+STATUS_WORDS = {
     "used": "used",
     "partly_used": "partly used",
     "no_gain": "too little gain",
@@ -78,11 +78,19 @@ def _found(findings: Findings) -> str:
 def _gain(findings: Findings) -> str:
     if findings.risk_ratio >= 0.97 or findings.verdict == "no_gain":
         return "None that stands out from sampling error."
-    return (
-        f"About {1 - findings.risk_ratio:.0%} less excess risk (ratio {findings.risk_ratio:.2f}). "
-        "Excess risk is the loss above that of the best parameters; noise makes up the rest, so "
-        "total test loss falls by far less."
+    amount = f"{1 - findings.risk_ratio:.0%} less excess risk (ratio {findings.risk_ratio:.2f})"
+    text = (
+        f"{'Up to' if _is_damped(findings) else 'About'} {amount}. Excess risk is the loss above "
+        "that of the best parameters; noise makes up the rest, so total test loss falls far less."
     )
+    if _is_damped(findings):
+        text += " The figure leaves out a flexible model's bias, so expect a smaller gain."
+    chosen = [point for point in findings.path if point.chosen]
+    return text + "".join(f" Validation loss fell by {abs(point.loss):.3g}." for point in chosen)
+
+
+def _is_damped(findings: Findings) -> bool:
+    return findings.method.endswith("damped")
 
 
 def _training(unconverged: float) -> str:
@@ -106,7 +114,7 @@ def _advice(findings: Findings, moves: bool) -> str:
             "The shift leaves out what was rejected." if moves else "The shift is zero."
         )
     advice = "Keep the model as it is, or look for side information closer to what it predicts."
-    if findings.method.endswith("damped") and not findings.path:
+    if _is_damped(findings) and not findings.path:
         advice += " For a network, fit(..., validation=...) allows more steps."
     return advice
 
@@ -114,7 +122,7 @@ def _advice(findings: Findings, moves: bool) -> str:
 def _cells(report: SourceReport) -> tuple[str, ...]:
     return (
         report.name,
-        _STATUS[report.status],
+        STATUS_WORDS[report.status],
         f"{max(report.gain, 0):.0%}",
         f"{report.p_value:.2g}",
     )

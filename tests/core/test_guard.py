@@ -70,3 +70,15 @@ def test_clusters_keep_a_true_claim_from_being_rejected():
     means = y.reshape(40, 50).mean(1).numpy()
     assert clustered.p_value == pytest.approx(stats.ttest_1samp(means, 0).pvalue)
     assert clustered.verdict == "improves"
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_column_that_restates_the_gradient_adds_nothing(dtype):
+    model, x, y = regression()
+    model.to(dtype)
+
+    def both(model, batch):
+        return torch.stack([batch[1] - model(batch[0])[:, 0], batch[1]], 1)
+
+    alone = fit(model, eo.KnownMean(lambda batch: batch[1], 0.0), (x, y), guard=False)
+    same_shift(fit(model, both, (x, y), guard=False), alone, 1e-4)

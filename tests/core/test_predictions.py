@@ -123,3 +123,18 @@ def test_a_network_learns_from_a_good_teacher_and_survives_a_biased_one(bias, mo
     correction = fit(model, teacher, (x[:120], y[:120]), validation=(x[120:200], y[120:200]))
     test = (x[1200:], curved(x[1200:])[:, None])
     assert models.squared_error(model, test, correction) <= most * models.squared_error(model, test)
+
+
+def test_a_teacher_rescues_a_group_that_shows_one_class():
+    def draw(rows):
+        group, hidden = (torch.rand(rows, 1) < 0.1).double(), torch.randn(rows).double()
+        return group, (4 * hidden - 2).sigmoid()
+
+    (x, chance), spare = draw(300), draw(3000)
+    y = torch.bernoulli(chance)
+    keep = (x[:, 0] == 0) | (y == 0)
+    data, loss = (x[keep], y[keep], chance[keep]), nn.BCEWithLogitsLoss()
+    model = models.linear_model(models.logistic(*data[:2]).clamp(min=-8))
+    assert not flat(fit(model, [], data, loss).shift).any()
+    fit(model, eo.PredictionPowered(lambda b: b[2], spare), data, loss, guard=False).apply(model)
+    assert abs(model.weight.item()) < 1.5

@@ -58,8 +58,12 @@ class ExplicitFit:
         self._check_sizes()
         for moment, value in zip(moments, values, strict=True):
             require_finite(value, f"The moment `{moment.name}`")
-        self.mean = self.rows.mean(torch.cat(values, dim=1))
-        self.effective = torch.cat(list(map(self._effective, moments, values)), dim=1)
+        raw = torch.cat(values, dim=1)
+        effective = torch.cat(list(map(self._effective, moments, values)), dim=1)
+        # A column that restates the loss's own gradient cancels to rounding noise.
+        rounding = max(300 * torch.finfo(at.theta.dtype).eps, 1e-7) ** 2
+        informative = self.rows.mean(effective.square()) > rounding * self.rows.mean(raw.square())
+        self.mean, self.effective = self.rows.mean(raw) * informative, effective * informative
         self.reference = torch.block_diag(*map(_reference_covariance, moments, values))
         null_variance = torch.cat(list(map(_null_variance, moments, values)))
         self.evidence = self._evidence(null_variance)

@@ -38,7 +38,9 @@ class SolveOptions:
     def curvature_at(self, at: Linearization) -> Curvature:
         """Return the chosen curvature of the mean loss."""
         if isinstance(self.curvature, str):
-            return Hessian(at) if self.curvature == "hessian" else GaussNewton(at)
+            # At a kink autograd's Hessian is zero, and the kernel estimate stands in for it.
+            exact = self.curvature == "hessian" and not at.metric.smoothed
+            return Hessian(at) if exact else GaussNewton(at)
         with at.problem.model.at(at.theta) as module:
             given = self.curvature(module) if callable(self.curvature) else self.curvature
         matrix, size = as_tensor(given, "`curvature`").double(), len(at.theta)

@@ -47,10 +47,13 @@ class Referee:
         """Every candidate judged."""
         return tuple(replace(p, chosen=i == self._chosen) for i, p in enumerate(self._points))
 
-    def judge(self, theta: Tensor, path: str, step: int) -> float:
-        """Keep the candidate if it is the best yet, and return its change in corrected loss."""
+    def judge(self, theta: Tensor, path: str, step: int, margin: float) -> float:
+        """Keep the candidate if it is the best yet and gains over `margin` standard errors.
+
+        Returns its change in corrected loss.
+        """
         loss, change, error = self._changes(theta)
-        if loss <= 0 and -change > max(self.gain, error):
+        if loss <= 0 and -change > max(self.gain, margin * error):
             self.theta, self.gain, self._chosen = theta, -change, len(self._points)
         self._points.append(PathPoint(path, step, loss, change))
         return change
@@ -79,33 +82,31 @@ class Referee:
         return [own, *(part.values(output) for part, output in zip(parts, outputs, strict=True))]
 
 
-def follow(
-    candidates: Iterator[Tensor], referee: Referee, path: str, steps: int, warm_up: int
-) -> None:
-    """Judge a path's candidates until, after `warm_up` of them, they have stopped improving."""
-    best, since_best = math.inf, 0
-    for step, theta in enumerate(track(candidates, f"Steps ({path})", steps), start=1):
-        change = referee.judge(theta, path, step)
-        best, since_best = (change, 0) if change < best else (best, since_best + 1)
-        if step >= warm_up and since_best >= _PATIENCE:
-            return
-
-
 def search_paths(
-    objectives: dict[str, Objective],
+    name: str,
+    objective: Objective,
     geometry: DampedGeometry,
     referee: Referee,
+    *,
     steps: int | None,
     ridge: bool,
+    margin: float = 1.0,
 ) -> None:
-    """Follow a damped path and a ridge path for each objective."""
-    for name, objective in objectives.items():
-        count = steps or _DAMPED_STEPS
-        follow(damped_path(objective, geometry, count), referee, f"{name}, damped", count, 0)
-        if ridge and not geometry.is_heavy:
-            count = steps or _RIDGE_STEPS
-            path = ridge_path(objective, geometry, count)
-            follow(path, referee, f"{name}, ridge", count, count // 2)
+    """Show the referee a damped path and a ridge path, each until it stops improving."""
+
+    def follow(candidates: Iterator[Tensor], path: str, count: int, warm_up: int) -> None:
+        best, since_best = math.inf, 0
+        for step, theta in enumerate(track(candidates, f"Steps ({path})", count), start=1):
+            change = referee.judge(theta, path, step, margin)
+            best, since_best = (change, 0) if change < best else (best, since_best + 1)
+            if step >= warm_up and since_best >= _PATIENCE:
+                return
+
+    count = steps or _DAMPED_STEPS
+    follow(damped_path(objective, geometry, count), f"{name}, damped", count, 0)
+    if ridge and not geometry.is_heavy:
+        count = steps or _RIDGE_STEPS
+        follow(ridge_path(objective, geometry, count), f"{name}, ridge", count, count // 2)
 
 
 def damped_path(

@@ -98,6 +98,7 @@ def fit_pooled(parts: Sequence[SketchedTerm], geometry: Geometry, clip: float | 
         shift, mean = shift + h * part.sketch, mean + h * part.mean
         reference = reference + h**2 * part.reference
     ratio, error = rows.variance_ratio(own + shift, own)
+    ratio *= 1 + sum(h * part.term.optimism for h, part in zip(coefficients, parts, strict=True))
     ratio += float(reference.trace()) / geometry.noise if geometry.noise > 0 else 0
     spread = rows.sampling_covariance(shift) + reference
     return PooledFit(parts, coefficients, Gain(ratio, error), reference, spread, float(mean @ mean))

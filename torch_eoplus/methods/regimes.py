@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torch_eoplus.methods.base import Task
 from torch_eoplus.methods.geometry import DampedGeometry, DenseGeometry, Geometry, SolveOptions
-from torch_eoplus.methods.steps import finish_training
+from torch_eoplus.methods.steps import finish_training, is_running_away
 from torch_eoplus.moments.base import Site
 from torch_eoplus.problem.linearization import Linearization
 from torch_eoplus.problem.problem import Problem
@@ -23,16 +23,8 @@ def starting_geometry(
     """Return the geometry at θ̂, and the one to correct from: the same, or at the true minimum."""
     problem = task.problem
     at = Linearization(problem)
-    size = problem.space.size
     finishing = steps != 1 and task.constraint is None
-    if options.damping is None:
-        dense = (
-            size <= MOST_DENSE_PARAMETERS
-            and problem.rows.count >= ROWS_A_PARAMETER * size / _outputs(at)
-        )
-    else:
-        dense = options.damping == 0
-    if dense:
+    if options.damping == 0 or (options.damping is None and _has_rows_to_spare(at)):
         trained = DenseGeometry(at, options, _face(task, at, options))
         if options.damping == 0 and not options.moore_penrose:
             trained.require_minimum()
@@ -41,6 +33,22 @@ def starting_geometry(
             return trained, start or trained
     damped = DampedGeometry(at, options)
     return damped, damped
+
+
+def pilot_geometry(geometry: Geometry, spare: Problem) -> DenseGeometry | None:
+    """Return the geometry at the fit to `spare`, for a linear model whose own rows have no fit.
+
+    Near a minimum at infinity the curvature vanishes, so no step from θ̂ could find the way back.
+    """
+    options, problem = geometry.options, geometry.problem
+    if options.damping is not None or problem.loss.is_squared:
+        return None
+    if not (_has_rows_to_spare(geometry.at) and _is_linear(geometry.at)):
+        return None
+    fit = finish_training(
+        DenseGeometry(Linearization(spare, 0 * problem.theta), options), NEWTON_STEPS, strict=True
+    )
+    return None if fit is None else DenseGeometry(Linearization(problem, fit.at.theta), options)
 
 
 def site_of(geometry: Geometry) -> Site:
@@ -66,12 +74,21 @@ def _identified(trained: DenseGeometry, finishing: bool, steps: int | None) -> D
     # the sampling error is the minimum sure to be nearer the truth than θ̂ is.
     if not (conditioned or converged or trained.leftover > 4 * trained.noise):
         return None
-    return finish_training(trained, steps or NEWTON_STEPS, strict=not conditioned)
+    finished = finish_training(trained, steps or NEWTON_STEPS, strict=not conditioned)
+    return None if finished is None or is_running_away(finished) else finished
 
 
-def _outputs(at: Linearization) -> int:
-    """Return the observations in a row: one for a class label, however many classes there are."""
-    return min(at.width, at.problem.targets[0].numel())
+def _has_rows_to_spare(at: Linearization) -> bool:
+    # A class label is one observation, however many classes there are.
+    observations = at.problem.rows.count * min(at.width, at.problem.targets[0].numel())
+    return len(at.theta) <= min(MOST_DENSE_PARAMETERS, observations / ROWS_A_PARAMETER)
+
+
+def _is_linear(at: Linearization) -> bool:
+    """Tell whether doubling θ changes the outputs as their derivative predicts."""
+    change = (at.problem.outputs_at(2 * at.theta) - at.outputs).reshape(-1, at.width)
+    gap, mean = change - at.push(at.theta[None])[0], at.problem.rows.mean
+    return bool(mean(gap.abs()).sum() <= 1e-3 * mean(change.abs()).sum())
 
 
 def _face(task: Task, at: Linearization, options: SolveOptions) -> Tensor | None:

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 
 from torch import Tensor
 
@@ -15,12 +16,13 @@ from torch_eoplus.methods.intervals import sandwich
 from torch_eoplus.methods.objective import Objective
 from torch_eoplus.methods.paths import Referee, damped_path, search_paths
 from torch_eoplus.methods.pooled import WeightedTerms, review_terms
-from torch_eoplus.methods.regimes import NEWTON_STEPS, site_of, starting_geometry
-from torch_eoplus.methods.selection import select_moments
+from torch_eoplus.methods.regimes import NEWTON_STEPS, pilot_geometry, site_of, starting_geometry
+from torch_eoplus.methods.selection import feasible_adjustment, select_moments
 from torch_eoplus.methods.steps import scoring_steps, single_step, trusted_fraction
 from torch_eoplus.moments.base import SideInformation
-from torch_eoplus.moments.terms import GradientShaped, Term
+from torch_eoplus.moments.terms import GradientShaped, Imitation
 from torch_eoplus.problem.linearization import Linearization
+from torch_eoplus.problem.problem import Problem
 
 _ALTERED = (
     "The projection or the validation data changed the shift, which an interval cannot account "
@@ -49,6 +51,7 @@ class Stages:
         self.reviews: list[Review] = []
         self.passed_over: list[SourceReport] = []
         self.notes: list[str] = []
+        self.teachers: set[str] = set()
         self.explicit: tuple[ExplicitFit, Tensor] | None = None
         self.adjustment: Tensor | None = None
         self.score_curves: Tensor | None = None
@@ -56,7 +59,9 @@ class Stages:
         noise, finished = self.geometry.noise, self.geometry is not self.trained
         leftover = self._training_gain() if finished else self.trained.leftover
         self.before, self.after = noise + leftover * finished, noise
-        self.unconverged = leftover / noise if noise > 0 else None
+        kernel = self.trained.at.metric.kernel
+        # On a tie, the one-sided gradient of an optimum says nothing of convergence.
+        self.unconverged = None if noise == 0 or (kernel and kernel.pinned) else leftover / noise
         self.unsettled_gain = 0.0
 
     @property
@@ -72,22 +77,17 @@ class Stages:
 
     def apply_pooled(self, sources: Sequence[GradientShaped], ridge: bool) -> None:
         """Move to the solution of the corrected estimating equation."""
-        review, offered = Review(), []
-        if sources:
-            site = site_of(self.geometry)
-            named = [(source.name, source.terms(site)) for source in sources]
-            review, fit, scale = review_terms(
-                named, self.geometry, self.fitting.clip, self.task.guard
-            )
-            self.reviews.append(review)
-            self.terms = fit.terms(scale)
-            self.objective = Objective.corrected(self.task.problem, self.terms)
-            offered = [part.term for part in fit.parts]
-            curves = (term.curve for _, terms in named for term in terms if term.curve is not None)
-            self.score_curves = next(curves, None)
         may_iterate = self.steps != 1 and self.task.constraint is None
+        review, spares = self._choose_terms(sources)
+        if (
+            spares
+            and self.is_flexible
+            and may_iterate
+            and self._restart(sources, spares[0].problem)
+        ):
+            return
         if may_iterate and self.referee and isinstance(self.geometry, DampedGeometry):
-            self._search(self.geometry, self.referee, offered, review.ratio, ridge)
+            self._search(self.geometry, self.referee, spares, ridge)
             return
         self.shift = self._unvalidated_shift(may_iterate)
         self._gain(review.ratio)
@@ -115,6 +115,7 @@ class Stages:
             return
         fit = ExplicitFit(geometry, slopes, moments, self.fitting)
         review, self.adjustment, applied = review_fit(fit, self.task.guard)
+        applied = feasible_adjustment(applied, fit.evidence, geometry, self.task)
         self.reviews.append(review)
         self.explicit = (fit, applied)
         self.shift = self.shift + self._trusted(applied @ fit.mean)
@@ -124,11 +125,10 @@ class Stages:
         """Check the result on validation data, and report."""
         whole = (self.settled + self.shift).to(self.settled)
         theta = self._validated(self.task.projected(whole))
-        reports = [report for review in self.reviews for report in review.reports]
-        reports += self.passed_over
         ratio = min(self.after / self.before, 1.0) if self.before > 0 else 1.0
+        reports = self._reports(ratio < 1 - SMALLEST_GAIN)
         outcome = verdict(reports, ratio)
-        if outcome != "contradicted" and not self.task.guard:
+        if outcome != "contradicted" and not self.task.guard and bool(self.shift.any()):
             ratio *= math.prod(review.unguarded_ratio / review.ratio for review in self.reviews)
         elif ratio >= 1 - SMALLEST_GAIN and self.task.guard:
             theta, ratio = self.task.problem.theta, 1.0
@@ -138,7 +138,7 @@ class Stages:
         findings = Findings(
             verdict=outcome,
             risk_ratio=ratio,
-            p_value=combined_p_value([r.p_value for r in self.reviews if r.p_value is not None]),
+            p_value=self._p_value(),
             rows=self.task.problem.rows.count,
             method=f"{method}, damped" if self.is_flexible else method,
             sources=tuple(reports),
@@ -155,22 +155,75 @@ class Stages:
             uncertainty = sandwich(self.trained, Objective.corrected(self.task.problem), None)
         return Estimate(theta, findings, self.adjustment, uncertainty, self.score_curves)
 
+    def _p_value(self) -> float:
+        tested = [review.p_value for review in self.reviews if review.p_value is not None]
+        if tested:
+            return combined_p_value(tested)
+        return max((report.p_value for report in self.passed_over), default=1.0)
+
+    def _reports(self, gains: bool) -> list[SourceReport]:
+        """Return the sources' reports, in the light of what the validation data chose."""
+        path = self.referee.path if self.referee else ()
+        imitated = any(point.chosen and point.path.startswith("imitation") for point in path)
+
+        def final(report: SourceReport) -> SourceReport:
+            if report.status not in ("used", "no_gain"):
+                return report
+            used = report.status == "used" or (imitated and report.name in self.teachers)
+            return replace(report, status="used" if used and gains else "no_gain")
+
+        return [final(r) for review in self.reviews for r in review.reports] + self.passed_over
+
+    def _choose_terms(self, sources: Sequence[GradientShaped]) -> tuple[Review, list[Imitation]]:
+        """Set the objective; return the guard's review, and the rows that teachers labelled."""
+        if not sources:
+            return Review(), []
+        site = site_of(self.geometry)
+        named = [(source.name, source.terms(site)) for source in sources]
+        review, fit, scale = review_terms(named, self.geometry, self.fitting.clip, self.task.guard)
+        self.reviews, self.terms = [review], fit.terms(scale)
+        self.objective = Objective.corrected(self.task.problem, self.terms)
+        curves = (term.curve for _, terms in named for term in terms if term.curve is not None)
+        self.score_curves = next(curves, None)
+        self.teachers = {name for name, terms in named if any(term.imitation for term in terms)}
+        return review, [part.term.imitation for part in fit.parts if part.term.imitation]
+
+    def _restart(self, sources: Sequence[GradientShaped], spare: Problem) -> bool:
+        """Step from the fit to a teacher instead, where θ̂ is on its way to infinity."""
+        pilot = pilot_geometry(self.geometry, spare)
+        if pilot is None:
+            return False
+        self.geometry = pilot
+        review, _ = self._choose_terms(sources)
+        if not self.terms:
+            self.geometry = self.trained
+            return True
+        self.shift = scoring_steps(self.objective, pilot, 2)[0].double() - self.settled
+        self._gain(review.ratio)
+        self.notes.append(
+            "The labelled rows alone have no clear best fit, as when a group shows one class. "
+            "The correction starts from the model's fit to the teacher."
+        )
+        return True
+
     def _search(
         self,
         geometry: DampedGeometry,
         referee: Referee,
-        offered: list[Term],
-        ratio: float,
+        spares: list[Imitation],
         ridge: bool,
     ) -> None:
-        objectives = {"corrected" if self.terms else "control": self.objective}
-        for spare in (term.imitation for term in offered if term.imitation is not None):
-            name = f"imitation {len(objectives)}" if len(objectives) > 1 else "imitation"
-            objectives[name] = Objective.imitating(self.task.problem, self.terms, spare)
-        search_paths(objectives, geometry, referee, self.steps, ridge)
+        search = partial(
+            search_paths, geometry=geometry, referee=referee, steps=self.steps, ridge=ridge
+        )
+        search("corrected" if self.terms else "control", self.objective)
+        for index, spare in enumerate(spares, start=1):
+            objective = Objective.imitating(self.task.problem, self.terms, spare.problem)
+            # A teacher that wins on the training rows is evidence enough beside a small gain.
+            margin = 0.0 if spare.is_better else 1.0
+            search("imitation" + f" {index}" * (len(spares) > 1), objective, margin=margin)
         self.settled = referee.theta
         if referee.gain > 0:
-            self.after *= ratio
             self.before = self.after + 2 * referee.gain
             self.notes.append(
                 "The steps also finish and regularise the training, which is not the side "
@@ -189,7 +242,8 @@ class Stages:
         elif not self.terms:
             return self.shift
         elif may_iterate and not self.is_flexible and not geometry.at.metric.smoothed:
-            theta = scoring_steps(self.objective, geometry, self.steps or 2 * NEWTON_STEPS)
+            last, settled = scoring_steps(self.objective, geometry, self.steps or 2 * NEWTON_STEPS)
+            theta = last if settled or self.steps else None
         if theta is None:
             return self._trusted(single_step(self.objective, geometry))
         return theta.double() - self.settled

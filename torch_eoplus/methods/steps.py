@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_eoplus.methods.geometry import DenseGeometry, Geometry
 from torch_eoplus.methods.objective import Objective, Point
+from torch_eoplus.problem.linearization import Linearization
 
 _HALVINGS = 8
 _NEGLIGIBLE = 1e-5
@@ -63,8 +64,21 @@ def finish_training(geometry: DenseGeometry, steps: int, *, strict: bool) -> Den
     return geometry if geometry.leftover <= 0.1 * geometry.noise else None
 
 
-def scoring_steps(objective: Objective, geometry: Geometry, steps: int) -> Tensor | None:
-    """Minimise with one fixed curvature. Return None if the objective keeps on falling."""
+def is_running_away(geometry: DenseGeometry) -> bool:
+    """Tell whether the minimum is at infinity in some direction, as when a group has one class.
+
+    The leftover then looks negligible, but each Newton step still divides a curvature by e.
+    """
+    at = geometry.at
+    if at.problem.loss.is_squared or at.metric.smoothed or geometry.spectrum.rank == 0:
+        return False
+    step = geometry.solve(geometry.gradient[None])[0].to(at.theta)
+    later = geometry.moved_to(Linearization(at.problem, at.theta - step))
+    return float(torch.linalg.eigvalsh(geometry.root @ later.matrix @ geometry.root.T)[0]) < 0.5
+
+
+def scoring_steps(objective: Objective, geometry: Geometry, steps: int) -> tuple[Tensor, bool]:
+    """Minimise with one fixed curvature. Return the last θ, and whether it has settled."""
     point = objective.at(geometry.at.theta, geometry.at)
     leftover = math.inf
     for _ in range(steps):
@@ -73,9 +87,9 @@ def scoring_steps(objective: Objective, geometry: Geometry, steps: int) -> Tenso
         leftover = -float(step @ gradient.double())
         moved = None if is_converged(geometry, leftover) else line_search(objective, point, step)
         if moved is None:
-            return point.theta
+            return point.theta, True
         point = moved
-    return point.theta if leftover <= 0.1 * geometry.noise else None
+    return point.theta, leftover <= 0.1 * geometry.noise
 
 
 def single_step(objective: Objective, geometry: Geometry) -> Tensor:

@@ -14,6 +14,7 @@ from torch_eoplus.moments.terms import GradientShaped, RowObjective, Term, Tilt,
 from torch_eoplus.problem.derivatives import hessian_product
 from torch_eoplus.problem.linearization import Linearization
 from torch_eoplus.problem.problem import Problem
+from torch_eoplus.problem.rows import Rows
 from torch_eoplus.problem.smoothing import robust_scale
 
 
@@ -132,7 +133,7 @@ def residuals(problem: Problem, outputs: Tensor) -> Tensor:
 def _learned_terms(site: Site, *, odd: bool) -> list[Term]:
     at, problem = site.linearization, site.problem
     rows = problem.rows
-    errors = residuals(problem, at.outputs)
+    errors = raw = residuals(problem, at.outputs)
     level = rows.mean(errors)
     if site.leverage is not None:
         errors = errors / (1 - site.leverage.clamp(max=0.75)).sqrt()
@@ -144,7 +145,15 @@ def _learned_terms(site: Site, *, odd: bool) -> list[Term]:
     one = errors.new_ones(1)
     plain = Score(1.0, (1,), one[:0], one[:0], one)
     columns = list(zip(errors.T, scales.tolist(), informative.tolist(), strict=True))
-    scores = [learn_score(e, s, rows, odd=odd) if known else plain for e, s, known in columns]
+    fits = [learn_score(e, s, rows, odd=odd) if known else (plain, 0.0) for e, s, known in columns]
+    scores = [score for score, _ in fits]
+    # The criterion for h sees the raw residuals, on which a bounded ψ looks worse than it is.
+    understated = [
+        (1 + part) * _variance_ratio(score, e, rows) / _variance_ratio(score, r, rows)
+        for (score, part), e, r, known in zip(fits, errors.T, raw.T, informative, strict=True)
+        if known
+    ]
+    optimism = sum(understated) / len(understated) - 1
     fixed = [huber_like_score(e, s, rows) if known else plain for e, s, known in columns]
     curvature = _mean_curvature(at)
     curve = torch.stack(
@@ -154,10 +163,15 @@ def _learned_terms(site: Site, *, odd: bool) -> list[Term]:
     def term(levels: Tensor | None) -> Term:
         probe = _ScoreLoss(fixed, curvature, levels, problem).slopes(at.outputs) * informative
         on = partial(_ScoreLoss, scores, curvature, levels)
-        return Term(on, bounds=(0.0, 1.0), probe=probe, curve=curve)
+        return Term(on, bounds=(0.0, 1.0), probe=probe, optimism=optimism, curve=curve)
 
     # Skew contradicts symmetry through the level alone, unless it changes with the input.
     return [replace(term(None), weaker=lambda: term(level)) if odd else term(level)]
+
+
+def _variance_ratio(score: Score, errors: Tensor, rows: Rows) -> float:
+    variances = rows.sampling_variance(torch.stack([score(errors), errors], dim=1)).tolist()
+    return variances[0] / variances[1] if min(variances) > 0 else 1.0
 
 
 def _power_term(site: Site, power: int) -> Term:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_eoplus.errors import InputError
 from torch_eoplus.moments.base import Site
 from torch_eoplus.moments.means import require_function
-from torch_eoplus.moments.terms import GradientShaped, Term, Tilt, flat_outputs
+from torch_eoplus.moments.terms import GradientShaped, Imitation, Term, Tilt, flat_outputs
 from torch_eoplus.problem.problem import Problem, RowFunction
 from torch_eoplus.problem.tables import is_table
 
@@ -107,9 +107,7 @@ def _teacher_term(
     return Term(
         lambda problem: Tilt(-slopes(problem, taught if problem is home else teacher(problem))),
         reference=(unlabelled, Tilt(slopes(unlabelled, predictions))),
-        imitation=_with_targets(unlabelled, _recalibrated(site, taught, predictions))
-        if offsets is None
-        else None,
+        imitation=_imitation(site, taught, unlabelled, predictions) if offsets is None else None,
     )
 
 
@@ -144,15 +142,22 @@ def _noise_quantiles(site: Site, taught: Tensor) -> Tensor | None:
     return torch.stack([problem.rows.quantile(targets - taught, level) for level in levels])
 
 
-def _recalibrated(site: Site, taught: Tensor, predictions: Tensor) -> Tensor:
-    """Map a regression teacher through the line that best predicts the true labels from it."""
-    problem = site.problem
+def _imitation(
+    site: Site, taught: Tensor, unlabelled: Problem, predictions: Tensor
+) -> Imitation | None:
+    """Return the spare rows; for squared error, after the best line from teacher to label."""
+    problem, is_better = site.problem, False
     targets = _as_predictions(problem, problem.targets, "The target")
     mean, centred = problem.rows.mean, problem.rows.centred(taught)
-    if _has_classes(problem) or float(mean((targets < 0) | (targets > 1)).sum()) == 0:
-        return predictions
-    slope = (mean(centred * targets) / mean(centred.square())).nan_to_num(0, 0, 0)
-    return mean(targets) + slope * (predictions - mean(taught))
+    if problem.loss.is_squared:
+        slope = (mean(centred * targets) / mean(centred.square())).nan_to_num(0, 0, 0)
+        predictions = mean(targets) + slope * (predictions - mean(taught))
+        recalibrated = (mean(targets) + slope * centred).reshape(problem.outputs.shape)
+        rivals = (recalibrated.to(problem.outputs), site.linearization.outputs)
+        teacher, model = (float(mean(problem.loss(rival, problem.targets))) for rival in rivals)
+        is_better = teacher < model
+    pupil = _with_targets(unlabelled, predictions)
+    return None if pupil is None else Imitation(pupil, is_better)
 
 
 def _with_targets(problem: Problem, predictions: Tensor) -> Problem | None:
@@ -173,6 +178,11 @@ def _has_classes(problem: Problem) -> bool:
     return outputs.ndim == 2 and (problem.loss.family in _CLASSIFIERS or one_label_a_row)
 
 
+def _gives_probabilities(problem: Problem) -> bool:
+    loss = problem.loss
+    return _has_classes(problem) or loss.family == "probability" or loss.is_binary_logit
+
+
 def _predictions(problem: Problem, predict: RowFunction, name: str) -> Tensor:
     label = f"`predict` of {name}"
     return _as_predictions(problem, problem.column(predict, label), f"The result of {label}")
@@ -189,10 +199,9 @@ def _as_predictions(problem: Problem, values: Tensor, name: str) -> Tensor:
             f"{name} has {values.shape[1]} value(s) a row, and the model {width} output(s). "
             "Give one prediction for each output, or a class number."
         )
-    is_binary = problem.loss.family == "probability" or problem.loss.is_binary_logit
     valid = (values >= 0) & (values <= 1)
     if _has_classes(problem):
         valid &= (values.sum(1, keepdim=True) - 1).abs() < 1e-2
-    if (is_binary or _has_classes(problem)) and not bool(valid.all()):
+    if _gives_probabilities(problem) and not bool(valid.all()):
         raise InputError(f"{name} must be probabilities. Apply a softmax or a sigmoid to logits.")
     return values

@@ -14,7 +14,9 @@ _WIDTHS = (0.2, 0.5, 1.0, 2.5)
 _POWERS = (1, 3, 7)
 _LEVELS = (0.03, 0.12, 0.3, 0.7, 0.88, 0.97)
 _SHIFTED_WIDTHS = (0.2, 0.6)
-_NOISE_PENALTY = 6.0
+_NOISE_PENALTY = 12.0
+_POWER_PENALTY = 60.0
+"""A high power rests on the few largest residuals, which also understate its noise."""
 
 
 @dataclass(frozen=True)
@@ -70,11 +72,14 @@ class Score:
         return z, (z - self.centres) / self.widths
 
 
-def learn_score(residuals: Tensor, scale: float, rows: Rows, *, odd: bool) -> Score:
+def learn_score(residuals: Tensor, scale: float, rows: Rows, *, odd: bool) -> tuple[Score, float]:
     """Minimise E[ψ²] − 2E[ψ′] over non-negative mixes, and scale to E[ψ′] = 1.
 
     The estimator's variance is then E[ψ²]. A narrow function's E[ψ′] rests on few rows, so its
     sampling variance is added as a penalty. Unless `odd`, ψ counts up to a constant.
+
+    Returns:
+        The score, and the part by which E[ψ²] on these same rows understates the variance.
     """
     widths = residuals.new_tensor(_WIDTHS)
     centres = torch.zeros_like(widths)
@@ -87,9 +92,18 @@ def learn_score(residuals: Tensor, scale: float, rows: Rows, *, odd: bool) -> Sc
     basis, derivatives = family.basis(residuals), family.basis_derivatives(residuals)
     basis = basis if odd else rows.centred(basis)
     slope = rows.mean(derivatives)
-    penalty = _NOISE_PENALTY * rows.sampling_covariance(derivatives)
-    coefficients = _non_negative_minimum(rows.cross_moment(basis, basis) + penalty, slope)
-    return family.mixed(coefficients / (slope @ coefficients))
+    weights = torch.full_like(slope, _NOISE_PENALTY)
+    weights[: len(_POWERS)] = _POWER_PENALTY
+    penalty = rows.sampling_covariance(derivatives * weights.sqrt())
+    quadratic = rows.cross_moment(basis, basis) + penalty
+    coefficients = _non_negative_minimum(quadratic, slope)
+    information, used = slope @ coefficients, coefficients > 0
+    # As in Takeuchi's criterion, on the functions that the mix uses.
+    gradients = (derivatives - basis * (basis @ coefficients)[:, None])[:, used]
+    size = quadratic.diagonal()[used].rsqrt()
+    inverse = torch.linalg.pinv(quadratic[used][:, used] * size * size[:, None], rtol=1e-8)
+    optimism = (inverse * rows.sampling_covariance(gradients * size)).sum() / information
+    return family.mixed(coefficients / information), float(optimism)
 
 
 def huber_like_score(residuals: Tensor, scale: float, rows: Rows) -> Score:

@@ -48,6 +48,18 @@ class Tilt(RowObjective):
 
 
 @dataclass(frozen=True)
+class Imitation:
+    """Unlabelled rows with a teacher's predictions as their targets.
+
+    Attributes:
+        is_better: Whether the teacher beats the model even on the model's own training rows.
+    """
+
+    problem: Problem
+    is_better: bool
+
+
+@dataclass(frozen=True)
 class Term:
     """An addition to the objective whose gradient has mean zero at the best θ, if the claim holds.
 
@@ -56,7 +68,8 @@ class Term:
         reference: Its part on unlabelled rows, if any.
         bounds: The range of its coefficient h.
         probe: Slopes with which to test the claim, where its own may be learned to be zero.
-        imitation: Unlabelled rows with targets that a flexible model may be fitted to instead.
+        optimism: The part by which the rows that it was learned on understate its variance.
+        imitation: What a flexible model may be fitted to instead.
         weaker: A term that needs less to be true, tried when the data reject this one.
         curve: Shape (k, 3, points): residual, its density and the learned score, for plots.
     """
@@ -65,7 +78,8 @@ class Term:
     reference: tuple[Problem, RowObjective] | None = None
     bounds: tuple[float, float] = (-float("inf"), float("inf"))
     probe: Tensor | None = None
-    imitation: Problem | None = None
+    optimism: float = 0.0
+    imitation: Imitation | None = None
     weaker: Callable[[], "Term"] | None = None
     curve: Tensor | None = None
 
