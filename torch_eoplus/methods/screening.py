@@ -1,4 +1,4 @@
-"""The paper's set Φ(δ): the candidates that no auxiliary domain rejects."""
+"""Ruling out moments that another domain rejects (the paper's Φ(δ)), or that cannot gain."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -8,12 +8,17 @@ import torch
 from torch import Tensor, nn
 
 from torch_eoplus.errors import ModelMismatchError, UnsupportedError
+from torch_eoplus.findings import SourceReport
+from torch_eoplus.influence.spectrum import Spectrum
 from torch_eoplus.methods.explicit import ExplicitFit, FitOptions
-from torch_eoplus.methods.geometry import DenseGeometry, SolveOptions
-from torch_eoplus.methods.guard import Evidence
+from torch_eoplus.methods.geometry import DenseGeometry, Geometry, SolveOptions
+from torch_eoplus.methods.guard import REJECTION_LEVEL, Evidence, status
 from torch_eoplus.moments.base import Moment, SideInformation, Site
 from torch_eoplus.problem.linearization import Linearization
 from torch_eoplus.problem.parameters import named_parameters
+
+_PINNED = "The fit sits on many tied targets, so sampling hardly moves it and a shift only loses."
+_RESTATED = "It restates the loss's own gradient, which training has already brought to zero."
 
 
 class Domain:
@@ -55,6 +60,44 @@ class Domain:
                     "Give a model of the same architecture as the one being corrected."
                 )
         return space.flatten(given).detach().to(self.problem.theta)
+
+
+def without_futile(
+    moments: list[Moment], geometry: Geometry, guard: bool
+) -> tuple[list[Moment], list[SourceReport]]:
+    """Under the guard, drop the moments whose estimated gain could only be an artefact."""
+    if not guard:
+        return moments, []
+    kernel, kept, reports = geometry.at.metric.kernel, [], []
+    for moment in moments:
+        pinned = kernel is not None and kernel.pinned
+        if not (pinned or restates_gradient(moment, geometry)):
+            kept.append(moment)
+            continue
+        p_value = evidence_at(moment, geometry.at).p_value()
+        outcome = status(p_value >= REJECTION_LEVEL, 0.0)
+        reports.append(
+            SourceReport(moment.name, outcome, p_value, 0.0, _PINNED if pinned else _RESTATED)
+        )
+    return kept, reports
+
+
+def restates_gradient(moment: Moment, geometry: Geometry) -> bool:
+    """Tell whether the moment is a linear function of the rows' gradients, as sign(e) is for L1.
+
+    Its effective part is then zero, and all that an estimate finds is the error of its Jacobian.
+    """
+    if moment.jacobian is None or not geometry.exact:
+        return False
+    at, rows = geometry.at, geometry.rows
+    values, gradients = moment.values(at.problem, at.theta).double(), geometry.sketch(at.slopes)
+    if values.shape[1] > gradients.shape[1]:
+        return False
+    slopes = Spectrum(rows.cross_moment(gradients, gradients))(rows.cross_moment(values, gradients))
+    left = rows.mean((values - gradients @ slopes.T).square())
+    # A row exactly on a kink has a slope by convention.
+    share = min(2 * len(at.theta) / rows.count, 0.03) if at.metric.smoothed else 1e-9
+    return bool((left < share * rows.mean(values.square())).all())
 
 
 def evidence_at(moment: Moment, at: Linearization) -> Evidence:

@@ -14,17 +14,13 @@ from torch_eoplus.methods.base import Task
 from torch_eoplus.methods.explicit import ExplicitFit, FitOptions
 from torch_eoplus.methods.feasible import FeasibleSteps
 from torch_eoplus.methods.geometry import Geometry
-from torch_eoplus.methods.guard import MOMENT_CUTOFF, REJECTION_LEVEL, Evidence, status
-from torch_eoplus.methods.screening import Domain, evidence_at
+from torch_eoplus.methods.guard import MOMENT_CUTOFF, REJECTION_LEVEL, Evidence
+from torch_eoplus.methods.screening import Domain, evidence_at, restates_gradient, without_futile
 from torch_eoplus.moments.base import Moment, SideInformation, Site
 from torch_eoplus.moments.family import MomentFamily
 
 _REJECTED = 1e3
 """Added to the score of a rejected candidate, which is above any risk ratio that matters."""
-
-_PINNED = (
-    "The fit sits on many tied targets, so sampling hardly moves it and a shift could only lose."
-)
 
 
 @dataclass(frozen=True)
@@ -57,6 +53,8 @@ def select_moments(
     """Return the moments to use, and reports on the candidates that were passed over."""
 
     def assess(others: list[Moment], candidate: Moment) -> Assessment:
+        if restates_gradient(candidate, geometry):
+            return Assessment(1.0, 0.0, evidence_at(candidate, geometry.at))
         fit = ExplicitFit(geometry, slopes, [*others, candidate], options)
         columns = torch.arange(len(fit.mean), device=fit.mean.device)
         own = columns[len(columns) - fit.sources[-1][1] :]
@@ -66,23 +64,8 @@ def select_moments(
         return Assessment(joint.gain.ratio + cost, 1 - alone.gain.ratio, fit.evidence[own])
 
     moments, reports = choose_moments(sources, site, task, assess)
-    moments, pinned = without_pinned(moments, geometry, task)
-    return moments, reports + pinned
-
-
-def without_pinned(
-    moments: list[Moment], geometry: Geometry, task: Task
-) -> tuple[list[Moment], list[SourceReport]]:
-    """Under the guard, drop every moment if ties hold the fit in place, and report on each."""
-    at = geometry.at
-    if not task.guard or at.metric.kernel is None or not at.metric.kernel.pinned:
-        return moments, []
-    reports = []
-    for moment in moments:
-        p_value = evidence_at(moment, at).p_value()
-        outcome = status(p_value >= REJECTION_LEVEL, 0.0)
-        reports.append(SourceReport(moment.name, outcome, p_value, 0.0, _PINNED))
-    return [], reports
+    moments, futile = without_futile(moments, geometry, task.guard)
+    return moments, reports + futile
 
 
 def choose_moments(

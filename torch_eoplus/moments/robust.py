@@ -118,7 +118,9 @@ def _tail_weighting(at: Linearization, levels: tuple[float, ...]) -> Weighting:
 def _best_level(at: Linearization) -> float:
     """Return the level whose moment explains most of the slopes, beyond what noise would."""
     rows, slopes = at.problem.rows, at.slopes.double()
-    weighting = _tail_weighting(at, _LEVELS)
+    # A threshold inside the kernel's window on a kink would only measure that kernel's bias.
+    levels = _LEVELS[2:] if at.metric.smoothed else _LEVELS
+    weighting = _tail_weighting(at, levels)
     # Both have shape (rows, levels, k), and the second is in multiples of the loss's curvature.
     psi = _weighted_slopes(at.problem, at.outputs, weighting).transpose(0, 1)
     response = _own_derivatives(at, weighting).transpose(0, 1) / _mean_curvature(at)
@@ -128,7 +130,7 @@ def _best_level(at: Linearization) -> float:
     covariance = (products * units).sum(2)
     signal = rows.mean(covariance).square() - _NOISE_PENALTY * rows.sampling_variance(covariance)
     gains = signal / rows.mean((effective.square() * units).sum(2))
-    return _LEVELS[int(gains.nan_to_num(-torch.inf, -torch.inf).argmax())]
+    return levels[int(gains.nan_to_num(-torch.inf, -torch.inf).argmax())]
 
 
 def _losses(at: Linearization) -> Tensor:

@@ -1,6 +1,6 @@
 """Finding a loss's kinks, and the bandwidth over which to smooth them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 from weakref import WeakKeyDictionary
 
@@ -145,13 +145,23 @@ class LossSurface:
         return "elsewhere" if any(self.rows.ranks.gather(found)) else "none"
 
     def _turns_at_target(self) -> bool:
-        """Tell whether the slope turns within less than a bandwidth of the target.
+        """Tell whether the slope jumps at the target, or turns there within less than a bandwidth.
 
-        That covers Huber with a small δ, whose curvature autograd sees in too few rows.
+        The second covers Huber with a small δ, whose curvature autograd sees in too few rows. It
+        needs a loss of the residual: a logistic one also turns quickly when the logits are large.
         """
-        residuals = self._residuals
-        near = 0.7 * robust_scale(residuals, self.rows) * self.rows.count ** (-1 / 3)
-        near = near.clamp(min=self._rounding)
+        near = 0.7 * robust_scale(self._residuals, self.rows) * self.rows.count ** (-1 / 3)
+        if not self._turns_within(near):
+            return False
+        if self._turns_within(1e-3 * near):
+            return True
+        step = float(near.mean())
+        moved = replace(self, targets=self.targets + step).slopes(step)
+        gap = self.rows.mean((moved - self.slopes()).abs()).sum()
+        return bool(gap < 1e-2 * self.rows.mean(self.slopes().abs()).sum())
+
+    def _turns_within(self, near: Tensor) -> bool:
+        residuals, near = self._residuals, near.clamp(min=self._rounding)
         inner, outer = (
             self.slopes(residuals + t * near) - self.slopes(residuals - t * near) for t in (1, 3)
         )
@@ -215,7 +225,7 @@ class LossSurface:
         middle = (below + tied / 2) / size
         chance = (size * middle * (1 - middle)).sqrt()
         ties = torch.where(tied > 2.5, (tied - 1) / chance, 0)
-        return 1 + (ties / _PINNING_TIES).clamp(max=10) ** 6
+        return 1 + (ties / _PINNING_TIES).clamp(max=2) ** 6
 
 
 def _local_weight(inside: float, parameters: int) -> float:

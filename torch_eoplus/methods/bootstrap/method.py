@@ -21,12 +21,8 @@ from torch_eoplus.methods.feasible import FeasibleSteps
 from torch_eoplus.methods.geometry import DenseGeometry, Geometry, SolveOptions
 from torch_eoplus.methods.guard import review_moments
 from torch_eoplus.methods.regimes import site_of
-from torch_eoplus.methods.selection import (
-    Assessment,
-    choose_moments,
-    feasible_adjustment,
-    without_pinned,
-)
+from torch_eoplus.methods.screening import without_futile
+from torch_eoplus.methods.selection import Assessment, choose_moments, feasible_adjustment
 from torch_eoplus.methods.stages import Stages
 from torch_eoplus.moments.base import Moment
 from torch_eoplus.moments.family import MomentFamily
@@ -83,8 +79,8 @@ class _BootstrapStages(Stages):
             task.sources, site_of(self.geometry), task, self._assess
         )
         if self.method.refit is None:
-            moments, pinned = without_pinned(moments, self.geometry, task)
-            self.passed_over += pinned
+            moments, futile = without_futile(moments, self.geometry, task.guard)
+            self.passed_over += futile
         if not moments and self.is_flexible:
             return self.conclude("bootstrap")
         fit = self._fit(moments)
@@ -169,7 +165,7 @@ class _BootstrapStages(Stages):
         assert replications is not None
         problem = replications.resamples.problem
         objective = BatchedObjective(problem)
-        feasible = constraint and FeasibleSteps(constraint, torch.clone, self.settled)
+        feasible = FeasibleSteps(constraint, torch.clone, self.settled) if constraint else None
         succeeded = [i for i in range(replications.count) if i not in replications.failures]
         place = {index: position for position, index in enumerate(succeeded)}
         total = matrix.new_zeros(())

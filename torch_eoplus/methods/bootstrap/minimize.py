@@ -22,22 +22,22 @@ class Descent:
     Attributes:
         precondition: An approximate inverse of the curvature, for (r, p) vectors.
         tolerance: Twice the decrease that is too small to pursue.
-        kinked: Whether the gradient jumps, so that its differences say nothing of the curvature.
+        learns: Whether to refine `precondition` from the changes of gradient, by L-BFGS.
         feasible: The steps to take under a constraint.
     """
 
     precondition: Callable[[Tensor], Tensor]
     tolerance: float
     iterations: int
-    kinked: bool = False
-    feasible: FeasibleSteps | None = None
+    learns: bool
+    feasible: FeasibleSteps | None
 
 
 def minimize(objectives: Objectives, start: Tensor, descent: Descent) -> tuple[Tensor, Tensor]:
     """Return the minimisers from the (r, p) `start`, and whether each search came to an end.
 
-    Smooth, free problems use L-BFGS, and the others the preconditioner alone. Each search has its
-    own step length, so none waits for another's line search, and none affects another's result.
+    Each search has its own step length, so none waits for another's line search, and none affects
+    another's result.
     """
     feasible = descent.feasible
     theta = start.clone() if feasible is None else feasible.project(start)
@@ -46,7 +46,6 @@ def minimize(objectives: Objectives, start: Tensor, descent: Descent) -> tuple[T
     value, gradient = objectives(theta, live)
     length = torch.ones_like(value)
     memory = _Memory(descent.precondition, theta)
-    learns = feasible is None and not descent.kinked
     for _ in range(descent.iterations):
         step = memory.step(gradient) if feasible is None else feasible(theta, gradient, 1e-3)
         going = ~(-(gradient * step).sum(1) * length**2 <= descent.tolerance)
@@ -64,7 +63,7 @@ def minimize(objectives: Objectives, start: Tensor, descent: Descent) -> tuple[T
         promised = -(gradient * (trial - theta)).sum(1)
         quality = ((value - new_value) / promised).nan_to_num(0, 0, 0) * (promised > 0)
         better = (quality > 1e-4) & new_gradient.isfinite().all(1)
-        if learns:
+        if descent.learns:
             memory.add(trial - theta, new_gradient - gradient, better)
             length = torch.where(better, (4 * length).clamp(max=1), length / 4)
         else:

@@ -65,14 +65,16 @@ class WarmRefit(Refit):
         if isinstance(geometry, DampedGeometry):
             self.penalty = geometry.damping - resamples.problem.weight_decay
         self.product, precondition = _curvature_model(geometry)
-        feasible = constraint and FeasibleSteps(constraint, self.product, self.anchor)
+        feasible = FeasibleSteps(constraint, self.product, self.anchor) if constraint else None
         kinked, identified = geometry.at.metric.smoothed, isinstance(geometry, DenseGeometry)
         tolerance = geometry.noise * (1e-3 if not identified else 1e-4 if kinked else 1e-8)
         # Rounding, which is all that a model with no noise has left.
         size = float(self.product(self.anchor[None].double())[0] @ self.anchor.double())
         tolerance += torch.finfo(self.anchor.dtype).eps ** 2 * size
         iterations = 100 if identified else _NETWORK_ITERATIONS
-        self.descent = Descent(precondition, tolerance, iterations, kinked, feasible)
+        # With kinks, the kernel curvature beats a learned one, but it is only exact for a line.
+        learns = constraint is None and not (kinked and identified)
+        self.descent = Descent(precondition, tolerance, iterations, learns, feasible)
         self.has_minimum = identified and not kinked and constraint is None
         self.furthest = _RUNAWAY * (geometry.noise + 1e4 * tolerance)
         self.together = replications_at_once(resamples)
@@ -170,5 +172,6 @@ def _curvature_model(
         diagonal = geometry.units + geometry.damping
         return lambda v: v * diagonal, lambda v: v / diagonal
     matrix = geometry.gauss_newton.matrix + geometry.damping.diag()
-    inverse = torch.linalg.inv(matrix).to(geometry.damping)
+    # Long steps in nearly flat directions would leave the range in which a network is linear.
+    inverse = torch.linalg.inv(matrix + 1e-2 * geometry.units.diag()).to(geometry.damping)
     return lambda v: v @ matrix, lambda v: v @ inverse

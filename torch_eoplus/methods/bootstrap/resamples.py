@@ -1,6 +1,6 @@
 """Seeded resamples of the rows, which do not depend on batching or on the number of ranks."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -23,7 +23,7 @@ class Resamples:
     def __init__(self, sharded: Problem, seed: int) -> None:
         self.seed, self.problem = seed, sharded
         if sharded.ranks.size > 1:
-            own = [] if sharded.batches.borrowed else sharded.batches
+            own: Iterable[Batch] = [] if sharded.batches.borrowed else sharded.batches
             shards = sharded.ranks.gather([trees.map_tensors(_compact, batch) for batch in own])
             batches = (batch for shard in shards for batch in shard)
             self.problem = sharded.on(batches, sharded.name, local=True)
