@@ -16,8 +16,6 @@ from torch_eoplus.findings import Verdict
 from torch_eoplus.methods.guard import REJECTION_LEVEL, Evidence, Gain
 
 _SMALLEST_GAIN = 1e-3
-_SIGNIFICANT = float(-special.ndtri(REJECTION_LEVEL / 2))
-"""Standard errors by which the gain must differ from zero, at some strength of either sign."""
 
 
 @dataclass(frozen=True)
@@ -155,7 +153,7 @@ def analyse(name: str, local: Local, expansion: Expansion, strength: float | Non
         sign = math.copysign(bool(strength), strength)
         gain = prediction.gain(sign)
         # At the best strength, the gain has half the standard score that it has at small ones.
-        significant = _score(gain) > _SIGNIFICANT / 2
+        significant = 1 - gain.ratio > gain.error * _critical_score(local) / 2
     verdict: Verdict = "no_gain"
     if prediction.p_value < REJECTION_LEVEL:
         verdict, gain = "contradicted", Gain(gain.ratio + abs(sign) * prediction.bias(), gain.error)
@@ -196,7 +194,10 @@ def _search(local: Local, expansion: Expansion) -> tuple[Prediction, float, bool
 
     best = min(gains, key=lambda strength: cautious(gains[strength]))
     sign, magnitude = math.copysign(1, best), abs(best)
-    significant = max(map(_score, gains.values())) > _SIGNIFICANT
+    # Scores are for the gain in precision, 1 / ratio − 1: a ratio that is low by chance has a
+    # low standard error too.
+    scores = [(1 - gain.ratio) * gain.ratio / max(gain.error, 1e-9) for gain in gains.values()]
+    significant = max(scores) > _critical_score(local)
     tried = [strength for strength in gains if strength > 0]
     index = tried.index(magnitude)
     if significant and 0 < index < len(tried) - 1:
@@ -209,5 +210,7 @@ def _search(local: Local, expansion: Expansion) -> tuple[Prediction, float, bool
     return Prediction(local, expansion, magnitude), sign, significant
 
 
-def _score(gain: Gain) -> float:
-    return (1 - gain.ratio) / max(gain.error, 1e-9)
+def _critical_score(local: Local) -> float:
+    """Return the normal quantile, with an allowance for the skew of a few rows' high moments."""
+    allowance = 10 * math.sqrt(len(local.basis) / local.rows.effective_count)
+    return float(-special.ndtri(REJECTION_LEVEL / 2)) + allowance

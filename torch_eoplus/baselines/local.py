@@ -34,7 +34,7 @@ class Local:
         self._surface = kinked_at_target(self.at)
         self.theta = self.at.theta.double()
         self.losses = self.problem.loss(self.at.outputs, self.problem.targets).double()
-        self._columns = torch.cat([block.columns() for _, block in self.at.blocks()], 1).double()
+        self._columns = self.at.columns().double()
         gradients = torch.einsum("pnk,nk->np", self._columns, self.at.slopes.double())
         self.gradients = gradients + self.problem.weight_decay * self.theta
 
