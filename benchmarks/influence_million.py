@@ -3,7 +3,7 @@
 import time
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 import torch_eoplus as eo
 from benchmarks.influence_scale import in_fresh_process, memory
@@ -12,15 +12,12 @@ from benchmarks.report import Run, parser
 ROWS, INPUTS, MEANS = 50_000, 20, 10
 
 
-def truth(x: Tensor) -> Tensor:
-    return x[:, :MEANS].sum(1, keepdim=True) / 3 + (x[:, -1:] * x[:, -2:-1]).sin()
-
-
 def correct() -> list[object]:
     torch.set_num_threads(1)
     torch.manual_seed(0)
-    x, unseen = torch.randn(ROWS, INPUTS), torch.randn(5000, INPUTS)
-    y = truth(x) + torch.randn(ROWS, 1)
+    x = torch.randn(ROWS, INPUTS)
+    y = x[:, :MEANS].sum(1, keepdim=True) / 3 + (x[:, -1:] * x[:, -2:-1]).sin()
+    y += torch.randn(ROWS, 1)
     model = nn.Sequential(
         nn.Linear(INPUTS, 1000), nn.Tanh(), nn.Linear(1000, 1000), nn.Tanh(), nn.Linear(1000, 1)
     )
@@ -31,24 +28,18 @@ def correct() -> list[object]:
         optimizer.step()
     model.zero_grad()
     del optimizer
-
-    def error() -> float:
-        with torch.no_grad():
-            return float((model(unseen) - truth(unseen)).square().mean())
-
     known = eo.KnownMean(lambda batch: batch[0][:, :MEANS] * batch[1], [1 / 3] * MEANS)
-    before, start = error(), time.process_time()
+    start = time.process_time()
     correction = eo.ControlVariateCorrector(model, nn.MSELoss(), known).fit((x, y))
     taken, peak = time.process_time() - start, memory("VmHWM") / 1024
-    correction.apply(model)
     moved = sum(int(shift.count_nonzero()) for shift in correction.shift.values())
     sizes = f"{sum(p.numel() for p in model.parameters()):,}", f"{moved:,}"
-    return [*sizes, f"{taken:.0f}", f"{peak:.2f}", correction.verdict, f"{error() / before:.3f}"]
+    return [*sizes, f"{taken:.0f}", f"{peak:.2f}"]
 
 
 def main() -> None:
     run = Run("influence_million", parser(__doc__).parse_args())
-    header = ["Parameters", "Moved", "Seconds", "Peak memory, GiB", "Verdict", "Error ratio"]
+    header = ["Parameters", "Moved", "Seconds", "Peak memory, GiB"]
     run.table("influence_million", header, [run.case("million", in_fresh_process, correct)])
 
 

@@ -3,6 +3,7 @@
 import argparse
 import tempfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -59,7 +60,7 @@ def block_cg(operator: Any, gradients: Tensor, rank: int) -> Tensor:
     return solver.apply(gradients)
 
 
-def curvlinops_cg(operator: Any, gradients: Tensor, rank: int) -> Tensor:
+def curvlinops_cg(operator: Any, gradients: Tensor) -> Tensor:
     identity = IdentityLinearOperator(operator._in_shape, operator.device, operator.dtype)
     # It stops on the mean residual of the vectors, so this lets the worst reach about TOLERANCE.
     inverse = CGInverseLinearOperator(
@@ -68,12 +69,12 @@ def curvlinops_cg(operator: Any, gradients: Tensor, rank: int) -> Tensor:
     return (inverse @ gradients.T.contiguous()).T
 
 
-def exact(solve: Callable[[Any, Tensor, int], Tensor], task: Task, rows: int, rank: int) -> Result:
+def exact(solve: Callable[[Any, Tensor], Tensor], task: Task, rows: int) -> Result:
     parameters = list(task.model.parameters())
     batches = list(zip(*(column.split(rows) for column in task.train), strict=True))
     options = {"check_deterministic": False, "num_data": len(task.train[0])}
     operator = GGNLinearOperator(task.model, task.loss, parameters, batches, **options)
-    solutions = solve(operator, task.test_gradients(), rank)
+    solutions = solve(operator, task.test_gradients())
     pushed = JacobianLinearOperator(task.model, parameters, batches, **options) @ solutions.T
     slopes = task.slopes()
     return (pushed.reshape(*slopes.shape, -1) * slopes[..., None]).sum(1).T, solutions
@@ -109,11 +110,11 @@ def ekfac(task: Task, rows: int) -> Result:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("peer", choices=["pydvl", "curvlinops", "kronfluence"])
+    parser.add_argument("peer", choices=["pydvl", "pydvl-nystrom", "curvlinops", "kronfluence"])
     parser.add_argument("task", type=Path, help="the task; the result is saved beside it")
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--batch-rows", type=int, default=256)
-    parser.add_argument("--nystrom-rank", type=int, default=0)
+    parser.add_argument("--nystrom-rank", type=int, default=64)
     arguments = parser.parse_args()
     torch.set_num_threads(arguments.threads)
     # The peers cannot differentiate the fused attention kernels twice.
@@ -124,8 +125,11 @@ def main() -> None:
         if arguments.peer == "kronfluence":
             results.append(ekfac(task, arguments.batch_rows))
         else:
-            solve = block_cg if arguments.peer == "pydvl" else curvlinops_cg
-            results.append(exact(solve, task, arguments.batch_rows, arguments.nystrom_rank))
+            rank = arguments.nystrom_rank if arguments.peer == "pydvl-nystrom" else 0
+            solve = (
+                curvlinops_cg if arguments.peer == "curvlinops" else partial(block_cg, rank=rank)
+            )
+            results.append(exact(solve, task, arguments.batch_rows))
 
     warm, task = (torch.load(arguments.task, weights_only=False) for _ in range(2))
     warm.train = (warm.train[0][:4], warm.train[1][:4])

@@ -17,16 +17,16 @@ from torch_eoplus.influence import Influence
 OURS = "torch_eoplus"
 PEERS = {
     "pydvl": "pyDVL's block CG on curvlinops",
+    "pydvl-nystrom": "The same with pyDVL's Nyström preconditioner",
     "curvlinops": "curvlinops' CG",
     "kronfluence": "kronfluence's EK-FAC (approximate)",
 }
-# The fastest of the batch sizes tried for the peers.
-BATCH_ROWS = {"MLP, untrained": 512, "MLP": 512, "CNN": 64, "Transformer": 64}
+BATCH_ROWS = {"MLP, untrained": 1024, "MLP": 1024, "CNN": 256, "Transformer": 256}
 CASES = [
     ("MLP, untrained", 1, list(PEERS)),
-    ("MLP", 1, ["pydvl"]),
-    ("CNN", 1, ["pydvl"]),
-    ("Transformer", 1, ["pydvl"]),
+    ("MLP", 1, ["pydvl", "pydvl-nystrom"]),
+    ("CNN", 1, ["pydvl", "pydvl-nystrom"]),
+    ("Transformer", 1, ["pydvl", "pydvl-nystrom"]),
     ("MLP, untrained", 2, ["pydvl"]),
     ("MLP", 2, ["pydvl"]),
 ]

@@ -14,7 +14,7 @@ from torch_eoplus.progress import track
 
 _LEAST_RANK, _MOST_RANK = 32, 4096
 _PATIENCE = 30
-_FIRST_DEFLATION = 2.5
+_FIRST_DEFLATION = 1.5
 """The first deflation may cost as much as this many iterations."""
 
 

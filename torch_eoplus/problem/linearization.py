@@ -13,6 +13,7 @@ from torch_eoplus.problem.jacobians.pieces import WORKING_ELEMENTS, pieces, prof
 from torch_eoplus.problem.jacobians.tracing import trace
 from torch_eoplus.problem.metric import OutputMetric, loss_metric
 from torch_eoplus.problem.problem import Problem
+from torch_eoplus.progress import track
 
 CACHE_BUDGET = 2**30
 """Bytes for the kept Jacobian, the solver's deflation and their working space, by default."""
@@ -57,7 +58,8 @@ class Linearization:
 
     def _keep(self, room: int) -> list[Tensor]:
         outputs = []
-        for span, piece in pieces(self.problem, self._copies) if self.layered and room else ():
+        waiting = pieces(self.problem, self._copies) if self.layered and room else ()
+        for span, piece in track(waiting, "Caching") if len(self.problem.spans) > 4 else waiting:
             traced = trace(piece, span, self._point, self._most_dense)
             if traced is None:
                 self.layered = False
@@ -152,8 +154,10 @@ class Linearization:
         yield from ((span, block) for span, block in self.kept if span.stop > first_row)
         worth_tracing = self.layered and self.width <= 2 * count + 1
         copies, start = self._streamed
+        # A loop over single rows is too slow to repeat for every product.
+        most_dense = self._most_dense if profile(self.problem).may_work("rows") else 0
         for span, piece in pieces(self.problem, copies, max(start, first_row)):
-            traced = trace(piece, span, self._point, self._most_dense) if worth_tracing else None
+            traced = trace(piece, span, self._point, most_dense) if worth_tracing else None
             worth_tracing = traced is not None
             yield span, GeneralJacobian(piece, self._point) if traced is None else traced[1]
 

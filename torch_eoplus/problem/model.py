@@ -1,7 +1,7 @@
 """The user's model as a function of the flat vector θ, borrowed and handed back unchanged."""
 
 import random
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -59,16 +59,16 @@ class FunctionalModel:
             {n: p.detach().to(self.dtype) for n, p in self.parameters.items()}
         )
 
-    def stamp(self) -> dict[str, tuple[int, int]]:
+    def stamp(self) -> dict[str, Hashable]:
         """Return marks that change when a buffer or a parameter outside θ is written or moved."""
         selected = set(map(id, self.parameters.values()))
         return {
-            name: (id(tensor), 0 if tensor.is_inference() else tensor._version)
-            for name, tensor in (*self.module.named_parameters(), *self.module.named_buffers())
-            if id(tensor) not in selected
+            name: (id(t), t.dtype, t.device, 0 if t.is_inference() else t._version)
+            for name, t in (*self.module.named_parameters(), *self.module.named_buffers())
+            if id(t) not in selected
         }
 
-    def require_unchanged(self, stamp: dict[str, tuple[int, int]]) -> None:
+    def require_unchanged(self, stamp: dict[str, Hashable]) -> None:
         """Refuse a model that is no longer the one which `stamp` and any caches describe."""
         changed = sorted(name for name, _ in stamp.items() ^ self.stamp().items())
         if changed:

@@ -66,9 +66,6 @@ class GeneralJacobian:
             return LayeredJacobian.from_dense(self.dense()).contracted(cotangents)
         return LayeredJacobian.from_dense(self._by_row(cotangents.to(self._point)[:, None]))
 
-    def columns(self) -> Tensor:
-        return self.dense().permute(2, 0, 1)
-
     def dense(self) -> Tensor:
         """Return all columns, shape (rows, k, size)."""
         if self.size <= max(_FEW_COLUMNS, self.width):
@@ -147,7 +144,7 @@ def first_working(
     known: Profile, name: str, transformed: Callable[[], T], plain: Callable[[], T]
 ) -> T:
     """Return `transformed()`, or `plain()` if the model does something `torch.func` cannot do."""
-    if name not in known.failed and not known.custom_functions:
+    if known.may_work(name):
         try:
             return transformed()
         except EOPlusError:

@@ -70,9 +70,6 @@ class LayeredJacobian:
         cotangents = cotangents.to(self.parts[0].slopes.dtype)
         return LayeredJacobian([part.contracted(cotangents) for part in self.parts], self.size)
 
-    def columns(self) -> Tensor:
-        return self.dense().permute(2, 0, 1)
-
     def dense(self, span: slice | None = None) -> Tensor:
         """Return all columns, or those of `span`, shape (rows, k, columns)."""
         span = span or slice(0, self.size)

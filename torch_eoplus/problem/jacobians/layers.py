@@ -97,7 +97,8 @@ class LayerRecorder(TorchFunctionMode):
         return output
 
     def _linear(self, func: Any, input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Any:
-        if weight.ndim != 2 or (bias is not None and bias.shape != weight.shape[:1]):
+        usual = input.layout == torch.strided and not input.is_nested and weight.ndim == 2
+        if not usual or (bias is not None and bias.shape != weight.shape[:1]):
             return func(input, weight, bias)
         (matrix, weight), (offset, bias) = self._find(weight), self._find(bias)
         output = func(input, weight, bias)

@@ -135,6 +135,10 @@ class Profile:
                 "False, a mean over the batch, or dropout called without training=self.training."
             )
 
+    def may_work(self, transform: str) -> bool:
+        """Tell whether a transform of `torch.func` is worth trying on this model."""
+        return transform not in self.failed and not self.custom_functions
+
     def chunk(self, rows: int) -> int:
         """Return how many directions to take through `rows` rows at once."""
         return max(1, min(32, WORKING_ELEMENTS // (rows * self.activations)))

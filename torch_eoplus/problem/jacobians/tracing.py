@@ -11,10 +11,13 @@ from torch_eoplus.problem.jacobians.general import GeneralJacobian, uneven
 from torch_eoplus.problem.jacobians.layered import LayeredJacobian
 from torch_eoplus.problem.jacobians.layers import Call, LayerRecorder
 from torch_eoplus.problem.jacobians.parts import DensePart, LayerPart, OuterPart, Part, SharedPart
-from torch_eoplus.problem.jacobians.pieces import Piece, profile
+from torch_eoplus.problem.jacobians.pieces import WORKING_ELEMENTS, Piece, profile
 
 _ONE_MATRIX = 64
 """Up to this many parameters, one dense matrix is faster than a part for each."""
+
+_MOST_SLOPES = 8 * WORKING_ELEMENTS
+"""A piece that could not be cut down to this is left to the general path."""
 
 
 def trace(
@@ -31,7 +34,9 @@ def trace(
         theta: Where to differentiate.
         most_dense: Return None rather than give more parameters than this to the general path.
     """
-    space = piece.problem.space
+    problem, space = piece.problem, piece.problem.space
+    if piece.rows * problem.outputs[0].numel() * profile(problem).activations > _MOST_SLOPES:
+        return None
     leaves = {n: v.detach().clone().requires_grad_() for n, v in space.unflatten(theta).items()}
     with torch.enable_grad(), LayerRecorder(leaves) as recorder:
         output = piece(leaves)
@@ -40,12 +45,15 @@ def trace(
     slopes, others = _differentiate(output, recorder.calls, leaves)
     calls = [call for call, own in zip(recorder.calls, slopes, strict=True) if own is not None]
     reached = [own for own in slopes if own is not None]
-    known, key = profile(piece.problem).strides, (span.start, *(call.shape for call in calls))
-    if key not in known:
-        known[key] = _row_strides(output, calls, reached)
+    known, key = profile(problem).strides, (span.start, *(call.shape for call in calls))
+    strides = known.get(key)
+    if strides is None:
+        strides = _row_strides(output, calls, reached)
+        if all(bool(own[0].any()) for own in reached):  # Slopes of zero would fit any layout.
+            known[key] = strides
 
     by_name: dict[str, list[Part]] = defaultdict(list)
-    for call, own, stride in zip(calls, reached, known[key], strict=True):
+    for call, own, stride in zip(calls, reached, strides, strict=True):
         if stride is None:
             others |= {weight.name for weight in (call.weight, call.bias) if weight}
             continue
