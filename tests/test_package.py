@@ -24,7 +24,16 @@ LAYERS = [
     {"correction", "corrector"},
     {"baselines", "contextual", "lightning", "metrics", "plots"},
 ]
-PUBLIC = ["", ".baselines", ".contextual", ".lightning", ".metrics", ".plots", ".projections"]
+PUBLIC = [
+    "",
+    ".baselines",
+    ".contextual",
+    ".contextual.baselines",
+    ".lightning",
+    ".metrics",
+    ".plots",
+    ".projections",
+]
 
 
 def imported_parts(path):

@@ -4,6 +4,7 @@ from torch_eoplus import projections
 from torch_eoplus.correction import Correction
 from torch_eoplus.corrector import ControlVariateCorrector
 from torch_eoplus.errors import EOPlusError, EOPlusWarning
+from torch_eoplus.findings import Findings, PathPoint, SourceReport
 from torch_eoplus.influence import Influence, SolveReport, TopRows
 from torch_eoplus.methods.analytic import Analytic
 from torch_eoplus.methods.bootstrap import Bootstrap
@@ -24,6 +25,7 @@ __all__ = [
     "Decision",
     "EOPlusError",
     "EOPlusWarning",
+    "Findings",
     "Fixed",
     "IndependentNoise",
     "Influence",
@@ -32,9 +34,11 @@ __all__ = [
     "LossCovariance",
     "MomentFamily",
     "NewsvendorLoss",
+    "PathPoint",
     "PinballLoss",
     "PredictionPowered",
     "SolveReport",
+    "SourceReport",
     "SymmetricNoise",
     "TailProbability",
     "TailWeighted",

@@ -82,3 +82,11 @@ def test_a_column_that_restates_the_gradient_adds_nothing(dtype):
 
     alone = fit(model, eo.KnownMean(lambda batch: batch[1], 0.0), (x, y), guard=False)
     same_shift(fit(model, both, (x, y), guard=False), alone, 1e-4)
+
+
+def test_as_many_moments_as_clusters_give_no_gain():
+    model, x, y = regression()
+    correction = fit(
+        model, known_products(), (x, y, torch.arange(400) % 4), clusters=lambda b: b[2]
+    )
+    assert correction.verdict == "no_gain"

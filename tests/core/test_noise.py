@@ -165,3 +165,13 @@ def test_a_network_that_interpolates_its_data_is_left_alone():
     correction = fit(model, eo.SymmetricNoise(), (x, model(x).detach()))
     assert correction.verdict == "no_gain"
     assert not flat(correction.shift).any()
+
+
+def test_symmetry_is_not_rejected_for_a_spread_that_changes_with_the_input():
+    p_values = []
+    for seed in range(40):
+        _, x, y = regression(600, seed=seed, noise="normal")
+        y = (y - x.sum(1)) * x[:, 0].exp()
+        model = models.linear_model(models.least_squares(x, y))
+        p_values.append(fit(model, eo.SymmetricNoise(), (x, y)).p_value)
+    assert sum(p < 0.05 for p in p_values) <= 5

@@ -50,6 +50,9 @@ CASES = {
     "Column 'age'.*row 0": lambda m, x, y: fit(
         m, MEAN, (frame(x, age=pd.array([None] * len(x), "Int64")), y)
     ),
+    "float32 merges": lambda m, x, y: fit(
+        nn.Linear(3, 1), MEAN, (x, y, 2e9 + 100 * y.round()), clusters=lambda b: b[2]
+    ),
     "negative in row": lambda m, x, y: fit(m, MEAN, (x, y), weights=lambda b: b[1]),
     "function of the batch": lambda m, x, y: fit(m, MEAN, (x, y), weights=y),
     "2 value.*1 column": lambda m, x, y: fit(m, eo.KnownMean(lambda b: b[1], [0, 1]), (x, y)),

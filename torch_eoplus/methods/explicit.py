@@ -84,7 +84,9 @@ class ExplicitFit:
         ratio, error = self.rows.variance_ratio(remainder, self.sketch)
         imported = (coordinates * (self.reference[columns][:, columns] @ coordinates)).sum()
         ratio += float(imported) / self._noise if self._noise > 0 else 0
-        gain = Gain(ratio * overfitting(self.rows.effective_count, fitted), error)
+        units = self.rows.effective_count
+        # With no rows to spare the fit is perfect, and says nothing.
+        gain = Gain(ratio * overfitting(units, fitted), error) if fitted + 2 < units else Gain()
         return Adjustment(matrix, self.geometry.sizes(matrix.T), gain)
 
     def review(self, guard: bool) -> tuple[Review, Tensor, Tensor]:

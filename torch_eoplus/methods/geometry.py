@@ -102,8 +102,12 @@ class Geometry(ABC):
 
     def sketch(self, slopes: Tensor, at: Linearization | None = None) -> Tensor:
         """Return Jᵢᵀ·slopesᵢ along `directions`, shape (rows, r), on these or `at`'s rows."""
-        responses = self._responses if at is None else at.push(self.directions)
+        responses = self.responses if at is None else at.push(self.directions)
         return (responses * slopes.double()).sum(2).T
+
+    def whitened(self, curvatures: Tensor) -> Tensor:
+        """Return mean(Jᵢᵀ·diag(curvaturesᵢ)·Jᵢ) in the sketch's coordinates, shape (r, r)."""
+        return self.at.pull(self.responses * curvatures).double() @ self.directions.double().T
 
     def coordinates(self, shifts: Tensor) -> Tensor:
         """Return (m, p) shifts in the sketch's coordinates, where θ̂'s error is −mean(sketch)."""
@@ -129,11 +133,12 @@ class Geometry(ABC):
     @cached_property
     def leverage(self) -> Tensor:
         """Each output's leverage, shape (rows, k)."""
-        whitened = self.at.metric.root_transposed(self._responses)
+        whitened = self.at.metric.root_transposed(self.responses)
         return whitened.square().sum(0) * self.rows.shares[:, None]
 
     @cached_property
-    def _responses(self) -> Tensor:
+    def responses(self) -> Tensor:
+        """Each output's derivative along `directions`, shape (r, rows, k)."""
         return self.at.push(self.directions)
 
     def _rough_solve(self, vectors: Tensor) -> Tensor:

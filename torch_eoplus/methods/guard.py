@@ -146,25 +146,27 @@ def shrink(gain: Gain, spread: Tensor, seen: float) -> tuple[float, float]:
         gain: Of the whole shift.
         spread: The shift's covariance under the claims, in the risk's norm.
         seen: The shift's squared size in that norm.
-
-    With x the size seen over the size expected, the part kept is min(1, 1 / x) for a shift of one
-    or two dimensions. With ν dimensions, x is about χ²ᵥ / ν under a true claim, so it strays less
-    from 1: the cut can start later and fall faster, which lowers both the cost on true claims and
-    the worst harm from false ones.
     """
     expected, squares = float(spread.trace()), float((spread * spread.T).sum())
     if not gain.worthwhile or expected <= 0 or squares <= 0:
         return 0.0, 1.0
     dimensions = max(expected**2 / squares, 1.0)
-    sharpness = max(dimensions - 2, 0) / (dimensions + 2)
-
-    def kept(x: Any) -> Any:
-        return np.maximum(x / (1 + 0.55 * sharpness), 1) ** -(1 + 1.6 * sharpness)
-
     typical = special.chdtri(dimensions, _LEVELS) / dimensions
-    cost = float(((1 - kept(typical)) ** 2 * typical).mean())
+    cost = float(((1 - kept_part(typical, dimensions)) ** 2 * typical).mean())
     ratio = gain.ratio + (1 - gain.ratio) * cost
-    return (float(kept(seen / expected)), ratio) if ratio < 1 - SMALLEST_GAIN else (0.0, 1.0)
+    if ratio >= 1 - SMALLEST_GAIN:
+        return 0.0, 1.0
+    return float(kept_part(seen / expected, dimensions)), ratio
+
+
+def kept_part(excess: Any, dimensions: float) -> Any:
+    """Return the guard's scale for a shift whose squared size is `excess` times that expected.
+
+    It is min(1, 1 / excess) up to two dimensions. With ν of them, the excess under a true claim is
+    about χ²ᵥ / ν and strays less from 1, so the cut can start later and fall faster.
+    """
+    sharpness = max(dimensions - 2, 0) / (dimensions + 2)
+    return np.maximum(excess / (1 + 0.55 * sharpness), 1) ** -(1 + 1.6 * sharpness)
 
 
 def status(plausible: bool, scale: float) -> Status:

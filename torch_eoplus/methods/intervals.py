@@ -63,9 +63,7 @@ def _whitened_curvature(geometry: DenseGeometry, objective: Objective) -> Tensor
     for h, term in objective.parts[0].terms:
         extra = term.curvatures(at.outputs)
         if extra is not None:
-            curvature = (
-                curvature + h * at.pull(at.push(geometry.root) * extra).double() @ geometry.root.T
-            )
+            curvature = curvature + h * geometry.whitened(extra)
     return curvature
 
 

@@ -23,7 +23,7 @@ from torch_eoplus.methods.guard import (
     shrink,
     status,
 )
-from torch_eoplus.moments.terms import Term
+from torch_eoplus.moments.terms import RowObjective, Term
 from torch_eoplus.problem.linearization import Linearization
 
 WeightedTerms = Sequence[tuple[float, Term]]
@@ -34,6 +34,7 @@ class SketchedTerm:
 
     Attributes:
         sketch: On the labelled rows, shape (rows, r).
+        effective: The same, with the error that θ̂ passes on to it: the paper's M̃.
         mean: Of the whole gradient, unlabelled part included, shape (r,).
         reference: The sampling covariance of the unlabelled part, shape (r, r).
         p_value: The test that the gradient has mean zero.
@@ -42,15 +43,20 @@ class SketchedTerm:
     def __init__(self, term: Term, geometry: Geometry) -> None:
         self.term = term
         rows, at = geometry.rows, geometry.at
-        slopes = term.on(at.problem).slopes(at.outputs)
+        objective = term.on(at.problem)
+        slopes = objective.slopes(at.outputs)
         self.sketch = geometry.sketch(slopes)
-        probe = slopes if term.probe is None else term.probe
-        tested = torch.cat([geometry.sketch(probe), probe], dim=1)
         size = self.sketch.shape[1]
+        self.effective = self.sketch - _response_to_theta(objective, geometry)[:, :size]
+        probe = term.probe or objective
+        slopes = probe.slopes(at.outputs)
+        tested = torch.cat([geometry.sketch(slopes), slopes], dim=1)
         offset, imported = _reference_part(term, geometry, tested)
         self.mean = rows.mean(self.sketch) + offset[:size]
         self.reference = imported[:size, :size]
-        covariance = rows.sampling_covariance(tested) + imported
+        covariance = (
+            rows.sampling_covariance(tested - _response_to_theta(probe, geometry)) + imported
+        )
         evidence = Evidence(rows.mean(tested) + offset, covariance, rows.effective_count)
         columns = torch.arange(tested.shape[1], device=tested.device)
         # A false claim most often shows in the overall level, where a test has the most power.
@@ -93,14 +99,16 @@ def fit_pooled(parts: Sequence[SketchedTerm], geometry: Geometry, clip: float | 
     bounds = np.array([part.term.bounds for part in parts]).reshape(-1, 2).T
     bounds = bounds if clip is None else bounds.clip(-clip, clip)
     coefficients = _bounded_minimum(quadratic, traces[0, 1:], bounds).tolist()
-    shift, mean, reference = 0 * own, 0 * own[0], own.new_zeros(own.shape[1], own.shape[1])
+    shift, effective = 0 * own, 0 * own
+    mean, reference = 0 * own[0], own.new_zeros(own.shape[1], own.shape[1])
     for h, part in zip(coefficients, parts, strict=True):
         shift, mean = shift + h * part.sketch, mean + h * part.mean
+        effective = effective + h * part.effective
         reference = reference + h**2 * part.reference
     ratio, error = rows.variance_ratio(own + shift, own)
     ratio *= 1 + sum(h * part.term.optimism for h, part in zip(coefficients, parts, strict=True))
     ratio += float(reference.trace()) / geometry.noise if geometry.noise > 0 else 0
-    spread = rows.sampling_covariance(shift) + reference
+    spread = rows.sampling_covariance(effective) + reference
     return PooledFit(parts, coefficients, Gain(ratio, error), reference, spread, float(mean @ mean))
 
 
@@ -138,6 +146,19 @@ def review_terms(
 
 
 _SKEWED = "The noise is skewed, so symmetry cannot set the level. IndependentNoise() gains more."
+
+
+def _response_to_theta(objective: RowObjective, geometry: Geometry) -> Tensor:
+    """Return J·A⁻¹gᵢ for the objective's sketch and slopes, shape (rows, r + k).
+
+    J is zero unless the noise's spread changes with the input, and random probes cannot give it.
+    """
+    at, own = geometry.at, geometry.sketch(geometry.at.slopes)
+    curvatures = objective.curvatures(at.outputs) if geometry.exact else None
+    if curvatures is None:
+        return own.new_zeros(len(own), own.shape[1] + at.width)
+    levels = geometry.rows.mean((geometry.responses * curvatures).transpose(0, 1))
+    return own @ torch.cat([geometry.whitened(curvatures), levels], dim=1)
 
 
 def _reference_part(term: Term, geometry: Geometry, like: Tensor) -> tuple[Tensor, Tensor]:

@@ -161,7 +161,7 @@ def _learned_terms(site: Site, *, odd: bool) -> list[Term]:
     )
 
     def term(levels: Tensor | None) -> Term:
-        probe = _ScoreLoss(fixed, curvature, levels, problem).slopes(at.outputs) * informative
+        probe = _ScoreLoss(fixed, curvature, levels, problem)
         on = partial(_ScoreLoss, scores, curvature, levels)
         return Term(on, bounds=(0.0, 1.0), probe=probe, optimism=optimism, curve=curve)
 

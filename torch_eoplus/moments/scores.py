@@ -108,6 +108,8 @@ def learn_score(residuals: Tensor, scale: float, rows: Rows, *, odd: bool) -> tu
 
 def huber_like_score(residuals: Tensor, scale: float, rows: Rows) -> Score:
     """Return tanh(e / scale), scaled to E[ψ′] = 1: a fixed function with which to test a claim."""
+    # Where most residuals tie, their scale is that of θ̂'s own error, too fine to test at.
+    scale = max(scale, 0.5 * float(rows.mean(residuals.square())) ** 0.5)
     one = residuals.new_ones(1)
     score = Score(scale, (), 0 * one, one, one)
     return score.mixed(one / rows.mean(score.derivative(residuals)))

@@ -67,7 +67,7 @@ class Term:
         on: Returns its part on labelled rows, for training or validation.
         reference: Its part on unlabelled rows, if any.
         bounds: The range of its coefficient h.
-        probe: Slopes with which to test the claim, where its own may be learned to be zero.
+        probe: What to test the claim with, where the term itself may be learned to be zero.
         optimism: The part by which the rows that it was learned on understate its variance.
         imitation: What a flexible model may be fitted to instead.
         weaker: A term that needs less to be true, tried when the data reject this one.
@@ -77,7 +77,7 @@ class Term:
     on: Callable[[Problem], RowObjective]
     reference: tuple[Problem, RowObjective] | None = None
     bounds: tuple[float, float] = (-float("inf"), float("inf"))
-    probe: Tensor | None = None
+    probe: RowObjective | None = None
     optimism: float = 0.0
     imitation: Imitation | None = None
     weaker: Callable[[], "Term"] | None = None

@@ -18,6 +18,11 @@ def unwrap(model: nn.Module) -> nn.Module:
         raise InputTypeError(f"The model is a {type(model).__name__}. Give a torch.nn.Module.")
     if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
         return unwrap(model.module)
+    if isinstance(model, torch.jit.ScriptModule):
+        raise UnsupportedError(
+            "The model is a TorchScript module, which cannot be differentiated this way. "
+            "Give the module that it was scripted from."
+        )
     inner = model._modules.get("_orig_mod")
     return model if inner is None else unwrap(inner)
 

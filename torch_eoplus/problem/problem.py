@@ -177,6 +177,14 @@ class Problem:
         weights = self._label(self.weights, "`weights`")
         weights = self.theta.new_ones(len(self.outputs)) if weights is None else weights
         clusters = self._label(self.clusters, "`clusters`")
+        if (
+            clusters is not None
+            and clusters.dtype == torch.float32
+            and clusters.abs().max() >= 2**24
+        ):
+            raise InputError(
+                "`clusters` has ids so large that float32 merges some of them. Give integers."
+            )
         self.rows = Rows(weights * (not self.batches.borrowed), clusters, self.ranks)
 
     def _label(self, function: RowFunction | None, name: str) -> Tensor | None:

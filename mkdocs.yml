@@ -1,0 +1,49 @@
+site_name: torch-eoplus
+site_description: Improve a trained PyTorch model with side information and no new labels.
+theme: readthedocs
+nav:
+  - Getting started: index.md
+  - Correcting a model:
+      - Choosing side information: side-information.md
+      - When it will not help: limits.md
+      - Data, losses and files: inputs.md
+      - Standard errors and intervals: uncertainty.md
+      - Decisions and non-smooth losses: decisions.md
+      - The bootstrap: bootstrap.md
+      - Selecting among candidates: selection.md
+  - Other tools:
+      - Influence functions: influence.md
+      - Contextual decisions: contextual.md
+      - Baselines: baselines.md
+  - Frameworks:
+      - Lightning: lightning.md
+      - Metrics: metrics.md
+      - Many processes: scaling.md
+  - Reference:
+      - The method: method.md
+      - Architecture: architecture.md
+      - API: api.md
+  - Benchmarks:
+      - Overview and data: benchmarks/index.md
+      - Known means: benchmarks/census.md
+      - Noise and teachers: benchmarks/regression.md
+      - Intervals: benchmarks/intervals.md
+      - Influence: benchmarks/influence.md
+      - Decisions and the bootstrap: benchmarks/decisions.md
+      - The paper's results: benchmarks/paper.md
+      - Contextual decisions: benchmarks/contextual.md
+      - Many processes: benchmarks/scaling.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            show_source: false
+validation:
+  omitted_files: warn
+  anchors: warn
