@@ -84,6 +84,7 @@ def main() -> None:
     trainer.fit(IncomeModel(), DataLoader(train, 100, shuffle=True), DataLoader(validation, 500))
     if callback.error is not None:
         raise callback.error
+    print(callback.correction)
     trainer.test(ckpt_path="best", dataloaders=DataLoader(rest, 4096))
 
     model = IncomeModel.load_from_checkpoint(trainer.checkpoint_callback.best_model_path)

@@ -1,5 +1,6 @@
 """The correction survives testing, saving and reloading, and is never made twice."""
 
+import copy
 import csv
 from pathlib import Path
 
@@ -160,12 +161,13 @@ def test_an_average_that_is_never_updated_does_not_bring_a_correction_back(tmp_p
     assert_same(module, once)
 
 
-def test_a_best_epoch_that_stays_best_is_corrected_once(tmp_path):
-    module, run = fit(tmp_path, callback(), monitor(tmp_path))
-    once = weights(module)
-    run.fit_loop.max_epochs = 5
-    run.fit(module, loader(), loader(HELD_OUT))
-    assert_same(module, once)
+@pytest.mark.parametrize("carry", [lambda saver: saver, copy.copy], ids=["same", "copied"])
+def test_a_best_epoch_that_stays_best_is_corrected_once(tmp_path, carry):
+    saver = monitor(tmp_path)
+    module, _ = fit(tmp_path, callback(), saver)
+    again, _ = fit(tmp_path, callback(), carry(saver), max_epochs=1)
+    assert_same(again, weights(module))
+    assert_same(tmp_path / "corrected-v1.ckpt", weights(tmp_path / "corrected.ckpt"))
 
 
 @pytest.mark.parametrize("name", ["corrected.ckpt", "last.ckpt"])

@@ -104,6 +104,18 @@ def test_mixed_precision_is_corrected_in_float32(tmp_path):
     assert_same(module.double(), plainly_corrected(spy.ended), 1e-5)
 
 
+def test_a_compiled_module(tmp_path):
+    class Silent(Regressor):
+        def training_step(self, batch):
+            return LOSS(self(batch[0]), batch[1])
+
+    spy, module = Spy(), Silent()
+    trainer(tmp_path, callback(), spy, limit_val_batches=0).fit(
+        torch.compile(module, backend="eager")
+    )
+    assert_same(module, plainly_corrected(spy.ended))
+
+
 def test_lazy_layers_and_a_callback_from_the_module(tmp_path):
     class Lazy(Regressor):
         def configure_callbacks(self):
@@ -122,7 +134,7 @@ def test_weights_and_options_reach_the_corrector(tmp_path):
     data, spy, module = (*TRAIN, torch.arange(101.0) % 3), Spy(), Regressor()
     labels = {"weights": lambda batch: batch[2]}
     options = {"parameters": "net.bias", "weight_decay": 0.1}
-    ours = ControlVariateCallback(LOSS, KNOWN, **labels, **options)
+    ours = ControlVariateCallback(LOSS, KNOWN, validation=False, **labels, **options)
     trainer(tmp_path, ours, spy).fit(module, loader(data))
     ours.correction.revert(module)
     expected = eo.ControlVariateCorrector(module, LOSS, KNOWN, **options).fit(data, **labels)

@@ -5,7 +5,6 @@ import signal
 import lightning.pytorch as pl
 import pytest
 import torch
-from lightning.pytorch import strategies
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn
 from torch.utils.data import DataLoader
@@ -24,7 +23,7 @@ from tests.lightning_callback.modules import (
 )
 from tests.lightning_callback.steps import HELD_OUT, LOSS, TRAIN, loader
 from tests.lightning_callback.test_data import Stream
-from torch_eoplus.errors import EOPlusError, EOPlusWarning, InputError, UnsupportedError
+from torch_eoplus.errors import EOPlusError, EOPlusWarning, InputError
 from torch_eoplus.lightning import ControlVariateCallback
 
 
@@ -43,6 +42,10 @@ MISTAKES = {
     "mean itself": {"callback": {"moments": eo.MomentFamily([KNOWN, batch_mean])}},
     "no parameter or submodule": {"callback": {"parameters": "head"}},
     "`weights` returned 3": {"callback": {"weights": lambda batch: batch[0]}},
+    "returned 2": {
+        "callback": {"validation": None, "clusters": lambda batch: batch[-1]},
+        "validation": lambda: loader((*HELD_OUT, HELD_OUT[0][:, :2])),
+    },
     "`project` must": {"callback": {"project": lambda parameters: {}}},
     "too coarse": {"trainer": {"precision": "bf16-true"}},
     "has no `forward`": {"module": NoForward},
@@ -72,12 +75,6 @@ def test_a_stream_is_checked_before_the_first_step(tmp_path, options):
     with pytest.raises(InputError, match="one value a row"):
         run.fit(Regressor(), DataLoader(Stream(), 8))
     assert run.global_step == 0
-
-
-def test_a_sharded_strategy_is_refused():
-    run = pl.Trainer(strategy=strategies.ModelParallelStrategy(), logger=False)
-    with pytest.raises(UnsupportedError, match="ModelParallelStrategy shards"):
-        callback().setup(run, Regressor(), "fit")
 
 
 def test_two_callbacks_are_refused(tmp_path):

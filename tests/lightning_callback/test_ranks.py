@@ -60,6 +60,14 @@ def test_a_failure_on_one_rank_leaves_all_as_trained(folder, name, words):
         assert_same(folder / name / "last.ckpt", end["weights"], 0)
 
 
+@pytest.mark.parametrize(
+    ("name", "words"), [("misshapen", "value a row"), ("sharded", "shards the model")]
+)
+def test_a_mistake_raises_on_every_rank_before_training(folder, name, words):
+    assert all(words in message for message in ends(folder, name))
+    assert not (folder / name).exists()
+
+
 @pytest.mark.filterwarnings("ignore:Metric `SpearmanCorrcoef`")
 @pytest.mark.parametrize("cut", [0, 50])
 def test_metrics_and_comparisons_equal_one_process(folder, cut):

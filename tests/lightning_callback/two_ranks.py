@@ -6,6 +6,7 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.strategies import ModelParallelStrategy
 from torch import nn
 from torch.utils.data import SubsetRandomSampler
 from torchmetrics import MeanAbsoluteError, MetricCollection, SpearmanCorrCoef
@@ -50,6 +51,18 @@ def train(folder, ours, strategy="ddp", net=None, data=None, **options):
     }
 
 
+def refusal(*arguments, **options):
+    try:
+        train(*arguments, **options)
+    except eo.EOPlusError as error:
+        return str(error)
+    return "It trained."
+
+
+def misshapen_on_rank_one(model, batch):
+    return noise(batch).mean() if model.global_rank == 1 else noise(batch)
+
+
 def measure(rows, group):
     """Return streaming metrics, and a comparison, on a slice of the held-out rows."""
     inputs, targets = (column[rows] for column in HELD_OUT)
@@ -75,6 +88,8 @@ def relaunched(folder):
     subset = loader(both, sampler=SubsetRandomSampler(range(203, 304)))
     stepping = callback(method=STEPS, validation=None, start_from="last")
     results = {
+        "misshapen": refusal(folder / "misshapen", callback(misshapen_on_rank_one)),
+        "sharded": refusal(folder / "sharded", callback(), ModelParallelStrategy(), precision=32),
         "failure": train(folder / "failure", callback(fails_on_rank_one)),
         "full_disk": train(folder / "full_disk", callback(), plugins=[FullDisk()]),
         "padded": train(folder / "padded", callback()),

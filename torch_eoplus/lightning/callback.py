@@ -26,8 +26,8 @@ from torch_eoplus.problem.problem import RowFunction
 from torch_eoplus.problem.ranks import Ranks
 from torch_eoplus.problem.trees import Batch
 
-# Lets a new callback take back the correction that an earlier one left in a module.
-_CORRECTED: WeakKeyDictionary[nn.Module, Outcome] = WeakKeyDictionary()
+# Lets a new callback take back what an earlier one did to a module or a checkpoint callback.
+_CORRECTED: WeakKeyDictionary[object, Outcome] = WeakKeyDictionary()
 
 
 class ControlVariateCallback(Callback):
@@ -199,7 +199,8 @@ class ControlVariateCallback(Callback):
             checks.rehearse(corrector, data, held_out, self._labels)
 
     def _take_back(self, trainer: Trainer) -> None:
-        known = (self._outcome, _CORRECTED.pop(trainer.lightning_module, None))
+        changed = (trainer.lightning_module, *checkpoints.savers(trainer))
+        known = (self._outcome, *(_CORRECTED.pop(one, None) for one in changed))
         self._earlier = [outcome for outcome in known if outcome is not None]
         self._outcome = self._error = None
         for outcome in self._earlier:
@@ -214,8 +215,11 @@ class ControlVariateCallback(Callback):
         try:
             with ranks.sharing_failures():
                 # Rank 0's weights in either case: batch-norm statistics differ between ranks.
-                start = checkpoints.read_weights(trainer, best, ranks) if best else None
-                checkpoints.load_weights(trainer, start or ranks.broadcast(trained))
+                start = checkpoints.read(trainer, best, ranks) if best else {}
+                weights = start["state_dict"] if best else ranks.broadcast(trained)
+                checkpoints.load_weights(trainer, weights)
+                if state := start.get("callbacks", {}).get(self.state_key):
+                    self._earlier.append(Outcome.from_state_dict(state))
                 outcome = self._outcome = Outcome(self._fit(trainer, ranks))
                 outcome.correction.apply(module)
                 self._save(trainer, outcome, ranks)
@@ -233,16 +237,19 @@ class ControlVariateCallback(Callback):
                 f"The callback's `error` holds the cause, {type(error).__name__}: {error}"
             )
             return
-        _CORRECTED[module] = outcome
+        _CORRECTED.update(dict.fromkeys((module, *checkpoints.savers(trainer)), outcome))
         for average in checkpoints.averaged_copies(trainer):
             average.load_state_dict(module.state_dict(), strict=False)
-        saved = f"\nSaved to {outcome.path}" if outcome.path else ""
-        rank_zero_info(f"Corrected {best or 'the last weights'}\n{outcome.correction}{saved}")
+        saved = f" and saved it as {outcome.path}" if outcome.path else ""
+        rank_zero_info(
+            f"Applied {outcome.correction!r} to {best or 'the last weights'}{saved}. "
+            "print(callback.correction) explains it."
+        )
         _log(trainer, {**outcome.metrics(), "failed": 0.0})
         checkpoints.announce(trainer)
 
     def _fit(self, trainer: Trainer, ranks: Ranks) -> Correction:
-        # An average that training never updated has brought the old correction back.
+        # A best checkpoint, or an average that was never updated, may hold an old correction.
         while self._earlier:
             self._earlier.pop().revert(trainer)
         corrector = self._corrector_for(trainer)

@@ -5,7 +5,7 @@ from itertools import count
 from typing import Any, cast
 from weakref import proxy
 
-from fsspec.core import url_to_fs
+from fsspec.core import url_to_fs  # type: ignore[import-untyped]
 from torch import nn
 from torch.optim.swa_utils import AveragedModel
 
@@ -44,16 +44,16 @@ def best_path(trainer: Trainer) -> str | None:
     return next((s.best_model_path for s in savers(trainer) if s.monitor is not None), "") or None
 
 
-def read_weights(trainer: Trainer, path: str, ranks: Ranks) -> dict[str, Any]:
-    """Return a checkpoint's weights on every rank. Only rank 0, which wrote it, needs the file."""
-    checkpoint = {}
+def read(trainer: Trainer, path: str, ranks: Ranks) -> dict[str, Any]:
+    """Return a checkpoint on every rank. Only rank 0, which wrote it, needs the file."""
+    checkpoint: dict[str, Any] = {}
     if ranks.rank == 0:
         _finish_writing(trainer)
         # The run's own file, whose hyperparameters may be any objects.
         checkpoint = trainer.strategy.load_checkpoint(path, weights_only=False)
     checkpoint = ranks.broadcast({k: v for k, v in checkpoint.items() if k not in TRAINING_STATE})
     trainer.lightning_module.on_load_checkpoint(checkpoint)
-    return checkpoint["state_dict"]
+    return checkpoint
 
 
 def unused_path(saver: ModelCheckpoint, ranks: Ranks) -> str:

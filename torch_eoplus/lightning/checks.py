@@ -91,16 +91,21 @@ def rehearse(
             weight_decay=corrector.weight_decay,
         )
         with problem.session():
-            for name, function in labels.items():
-                problem._label(function, f"`{name}`")
             if corrector.project is not None:
                 Constraint(corrector.project, problem.space)(problem.theta)
             site = Site(Linearization(problem))
             for source in corrector.moments:
                 with suppress(NotFiniteError):
                     _evaluate(source, site)
+            _label(problem, labels)
             if validation is not None:
-                problem.on(_first_rows(validation), "validation")
+                _label(problem.on(_first_rows(validation), "validation"), labels)
+
+
+def _label(problem: Problem, labels: dict[str, RowFunction | None]) -> None:
+    # Apart from the problem itself, which would refuse a few rows that all weigh nothing.
+    for name, function in labels.items():
+        problem._label(function, f"`{name}`")
 
 
 def _evaluate(source: SideInformation, site: Site) -> None:

@@ -25,7 +25,7 @@ def _installed() -> list[ModuleType]:
 if TYPE_CHECKING:
     from lightning.pytorch import Callback, LightningModule, Trainer
     from lightning.pytorch.callbacks import ModelCheckpoint
-    from lightning.pytorch.utilities.rank_zero import rank_zero_info
+    from lightning.pytorch.utilities import rank_zero_info
 else:
     _packages = _installed()
     LightningModule, Trainer = _packages[0].LightningModule, _packages[0].Trainer
