@@ -13,6 +13,7 @@ from torch_eoplus.errors import InputError, LimitError, ModelMismatchError, Unsu
 from torch_eoplus.influence import Influence
 from torch_eoplus.problem.linearization import Linearization
 from torch_eoplus.problem.problem import Problem
+from torch_eoplus.problem.quirks import plain_execution
 
 MSE = nn.MSELoss()
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
@@ -256,6 +257,16 @@ def test_an_interrupt_leaves_everything_intact(case, call):
     assert not torch.overrides.has_torch_function((train[0],))
     if call > 2:
         assert error(influence.scores(test), expected) < 1e-3
+
+
+def test_calls_that_overlap_as_in_threads_restore_torch():
+    sessions = [plain_execution(mlp()), plain_execution(mlp())]
+    for session in sessions:
+        session.__enter__()
+    for session in sessions:
+        assert not torch.backends.mha.get_fastpath_enabled()
+        session.__exit__(None, None, None)
+    assert torch.backends.mha.get_fastpath_enabled()
 
 
 def test_the_model_is_the_users_between_chunks(case):

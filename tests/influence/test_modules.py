@@ -26,6 +26,7 @@ def model_and_twin(case):
     return model, twin.eval()
 
 
+@pytest.mark.filterwarnings("ignore:There is a performance drop")
 @pytest.mark.parametrize("name", CASES)
 def test_every_derivative_is_right_and_the_model_is_untouched(name):
     model, twin = model_and_twin(CASES[name])

@@ -91,15 +91,16 @@ class BlockSolver:
             residuals -= products
             del start, products
             largest = self._agreed(residuals.norm(dim=1).max())[0]
-        directions = products = factor = None
+        previous: tuple[Tensor, Tensor, Tensor] | None = None
         noise = torch.finfo(self._curvature.linearization.theta.dtype).eps
         while largest > goal:
             # An orthonormal block stays of full rank when some vectors converge or repeat.
             basis = _orthonormal(residuals)
             fresh = basis / self._scale
-            if directions is not None and products is not None and factor is not None:
+            if previous is not None:
+                directions, products, factor = previous
                 fresh -= factor_solve(factor, fresh @ products.T) @ directions
-            directions = products = None
+                del previous, directions, products
             if self._deflation is None:
                 directions, products = fresh, self._product(fresh)
             else:
@@ -114,6 +115,7 @@ class BlockSolver:
                 raise not_definite(self._curvature)
             if broken or not math.isfinite(largest):
                 return
+            previous = directions, products, factor
             yield largest
 
     def _agreed(self, *values: Tensor) -> list[float]:

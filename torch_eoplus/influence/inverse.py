@@ -31,7 +31,8 @@ class SolveReport:
 
     Attributes:
         solver: `"cholesky"`, `"row_cholesky"` or `"cg"`.
-        residual: The largest ‖b − (A + damping·I)·x‖ / ‖b‖, from a product with the final x.
+        residual: The largest ‖b − (A + damping·I)·x‖ / ‖b‖, from a product with the final x,
+            before it is rounded to the model's dtype.
         iterations: Of conjugate gradients, over all blocks of vectors.
     """
 

@@ -16,6 +16,7 @@ from torch_eoplus.problem.linearization import CACHE_BUDGET, MOST_TRACED_OUTPUTS
 from torch_eoplus.problem.losses import Loss
 from torch_eoplus.problem.parameters import Selection
 from torch_eoplus.problem.problem import Problem, RowFunction
+from torch_eoplus.problem.ranks import Ranks
 from torch_eoplus.problem.tables import as_tensor, require_finite
 from torch_eoplus.progress import showing_progress, track
 
@@ -45,7 +46,7 @@ class Influence:
     dropping that one of n rows and retraining raises the test row's loss by about score / n.
 
     Rows are numbered as in the data set; a loader's shuffling is undone. Flat vectors hold the
-    selected parameters in the order of `model.named_parameters()`.
+    selected parameters in the order of `model.named_parameters()`, as they were at construction.
 
     Args:
         model: Any module. It is evaluated in eval mode, and in at least float32.
@@ -232,8 +233,7 @@ class Influence:
     def _test_rows(self, data: Any) -> Linearization:
         self.report = None
         problem = self._problem.on(data, "test_data", weighted=False, local=True)
-        marks = self._problem.ranks.gather(problem.outputs.flatten(0).double().cumsum(0).cpu()[::7])
-        if any(m.shape != marks[0].shape or not m.allclose(marks[0], 1e-3, 1e-3) for m in marks):
+        if not _same_rows(problem, self._problem.ranks):
             raise InputError("test_data differs between ranks. Give every rank all the test rows.")
         return Linearization(problem, budget=_CHUNK_ELEMENTS * 4)
 
@@ -285,6 +285,12 @@ def _curvature_of(at: Linearization, kind: str) -> Curvature:
             "Use curvature='gauss_newton', which estimates it from the residuals' density."
         )
     return Hessian(at)
+
+
+def _same_rows(problem: Problem, ranks: Ranks) -> bool:
+    """Compare by the rows' losses, which different devices may round differently."""
+    first, *rest = ranks.gather(problem.loss(problem.outputs, problem.targets).cpu())
+    return all(o.shape == first.shape and (o - first).norm() <= 1e-3 * first.norm() for o in rest)
 
 
 def _require_size(rows: int, columns: int, cure: str) -> None:

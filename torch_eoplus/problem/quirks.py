@@ -1,6 +1,7 @@
 """Equivalent forms of the operations whose fused kernels lack, or get wrong, some derivative."""
 
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -13,6 +14,12 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode, redispatch_function
+
+# Torch's switches belong to the process: threads that each restored what they had found could
+# leave them off for good.
+_SWITCHING = threading.RLock()
+_USERS: set[object] = set()
+_RESTORE = ExitStack()
 
 
 class Composites(TorchFunctionMode):
@@ -34,17 +41,30 @@ def plain_execution(model: nn.Module) -> Iterator[None]:
         if isinstance(module, nn.RNNBase):
             # On a GPU it would move the weights, which are views of θ, to a buffer of its own.
             vars(module)["flatten_parameters"] = lambda: None
-    with ExitStack() as stack:
-        if "torch._dynamo" in sys.modules:  # Importing it takes seconds.
-            stack.enter_context(torch.compiler.set_stance("force_eager"))
-        mha = torch.backends.mha
-        stack.callback(mha.set_fastpath_enabled, mha.get_fastpath_enabled())
-        mha.set_fastpath_enabled(False)
-        # `checkpoint` has no switch, and is imported by name, so its two helpers are replaced.
-        for name, plain in _WITHOUT_CHECKPOINTS.items():
-            if hasattr(torch.utils.checkpoint, name):
-                stack.enter_context(_replaced(torch.utils.checkpoint, name, plain))
+    user = object()
+    try:
+        with _SWITCHING:
+            _USERS.add(user)
+            if len(_USERS) == 1:
+                _switch_off(_RESTORE)
         yield
+    finally:
+        with _SWITCHING:
+            _USERS.discard(user)
+            if not _USERS:
+                _RESTORE.close()
+
+
+def _switch_off(stack: ExitStack) -> None:
+    if "torch._dynamo" in sys.modules:  # Importing it takes seconds.
+        stack.enter_context(torch.compiler.set_stance("force_eager"))
+    mha = torch.backends.mha
+    stack.callback(mha.set_fastpath_enabled, mha.get_fastpath_enabled())
+    mha.set_fastpath_enabled(False)
+    # `checkpoint` has no switch, and is imported by name, so its two helpers are replaced.
+    for name, plain in _WITHOUT_CHECKPOINTS.items():
+        if hasattr(torch.utils.checkpoint, name):
+            stack.enter_context(_replaced(torch.utils.checkpoint, name, plain))
 
 
 @contextmanager
@@ -68,7 +88,7 @@ _WITHOUT_CHECKPOINTS = {
 
 
 def _attention(*args: Any, **kwargs: Any) -> Tensor:
-    with sdpa_kernel(SDPBackend.MATH):
+    with _SWITCHING, sdpa_kernel(SDPBackend.MATH):
         return functional.scaled_dot_product_attention(*args, **kwargs)
 
 
@@ -83,7 +103,11 @@ def _recurrent(kernel: Callable[..., Any], inputs: Tensor, *rest: Any) -> Any:
     state, zero = rest[is_packed], inputs.new_zeros(())
     arguments[is_packed] = state + zero if isinstance(state, Tensor) else [s + zero for s in state]
     backends = torch.backends
-    with _replaced(backends.mkldnn, "enabled", False), _replaced(backends.cudnn, "enabled", False):
+    with (
+        _SWITCHING,
+        _replaced(backends.mkldnn, "enabled", False),
+        _replaced(backends.cudnn, "enabled", False),
+    ):
         return kernel(inputs, *arguments)
 
 

@@ -86,7 +86,7 @@ def _differentiate(
     others: set[str] = set()
     for column, unit in enumerate(torch.diag(output.new_ones(width))):
         ends = [*(call.edge for call in calls), *(leaves.values() if column == 0 else ())]
-        found = torch.autograd.grad(output, ends, unit.expand_as(output), True, allow_unused=True)  # type: ignore[arg-type]
+        found = torch.autograd.grad(output, ends, unit.expand_as(output), True, allow_unused=True)
         others |= {n for n, g in zip(leaves, found[len(calls) :], strict=False) if g is not None}
         for index, (call, gradient) in enumerate(zip(calls, found, strict=False)):
             if gradient is None:
