@@ -17,7 +17,7 @@ from benchmarks.paper_references import linear, shift_of
 from torch_eoplus import baselines
 
 NOISES = {"Laplace": stats.laplace(0, 4), "normal": stats.norm(0, 4), "t₄": stats.t(4, 0, 4)}
-SIZES = (80, 240, 720, 2160)
+SIZES = (80, 400, 2000)
 DRAWS = {1: 200, 5: 80}
 TUNING_DRAWS = {1: 1000, 5: 80}
 TUNED = {
@@ -124,7 +124,7 @@ def panels(title: str) -> tuple[Figure, Any]:
         panel.set_xticks([], minor=True)
         panel.grid(alpha=0.25)
     for top, bottom, noise in zip(*axes, NOISES, strict=True):
-        top.set_title(f"{noise} noise")
+        top.set_title(f"{noise.replace('normal', 'Normal')} noise")
         bottom.set_xlabel("Rows n")
     return figure, axes
 

@@ -131,8 +131,16 @@ def test_an_anchor_gains_only_if_it_is_the_truth():
 
     true = ask([1.0, 2.0, -0.2])
     assert true.verdict == "improves"
-    assert true.risk_ratio < 0.05
+    assert true.risk_ratio < 0.5
     assert ask([1.3, 2.0, -0.2]).verdict == "contradicted"
+
+
+def test_a_doubtful_anchor_gets_james_and_steins_weight():
+    rows = laplace(2000)
+    error = rows.std() / math.sqrt(2000)
+    baseline = baselines.Transfer(anchor={"value": [rows.mean() + 2.5 * error]})
+    correction = baseline.fit(eo.Decision(rows.mean()), MSE, rows)
+    assert shift_of(correction) == pytest.approx(error / 2.5, rel=0.1)
 
 
 @pytest.mark.parametrize(

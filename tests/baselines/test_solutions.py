@@ -143,7 +143,7 @@ def test_weight_decay_and_collinear_features_match_ridge():
     assert found == pytest.approx(expected, abs=1e-6)
 
 
-def test_wasserstein_on_inputs_alone_is_the_exact_worst_case_of_a_classifier():
+def test_wasserstein_can_move_the_inputs_alone():
     inputs, targets, start = regression(60, 6)
     labels = (targets > 1).astype(float)
 

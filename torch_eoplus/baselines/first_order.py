@@ -75,12 +75,15 @@ class Expansion:
         strengths: Increasing values of λ that span its useful range.
         reference: The covariance of the error in what M is compared with.
         valid_if_unbiased: False if the form breaks down just where E[M] = 0.
+        wary: Whether the search for a strength counts the bias that the data suggest. A fixed
+            anchor otherwise gets all the weight whenever the test narrowly passes it.
     """
 
     form: Callable[[float, Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
     strengths: Sequence[float]
     reference: Tensor | None = None
     valid_if_unbiased: bool = True
+    wary: bool = False
 
 
 class Prediction:
@@ -180,6 +183,15 @@ def analyse(name: str, local: Local, expansion: Expansion, strength: float | Non
 def _search(local: Local, expansion: Expansion) -> tuple[Prediction, float, bool]:
     """Return the best strength's prediction and sign, and whether any gain is significant."""
     gains: dict[float, Gain] = {}
+
+    def cost(prediction: Prediction, gain: Gain) -> float:
+        return gain.ratio + gain.error + (prediction.bias() if expansion.wary else 0)
+
+    def cost_at(magnitude: float) -> float:
+        prediction = Prediction(local, expansion, magnitude)
+        return cost(prediction, prediction.gain(sign))
+
+    costs: dict[float, float] = {}
     for magnitude in expansion.strengths:
         try:
             prediction = Prediction(local, expansion, magnitude)
@@ -187,12 +199,10 @@ def _search(local: Local, expansion: Expansion) -> tuple[Prediction, float, bool
             if gains:
                 break
             raise
-        gains |= {sign * magnitude: prediction.gain(sign) for sign in (1.0, -1.0)}
-
-    def cautious(gain: Gain) -> float:
-        return gain.ratio + gain.error
-
-    best = min(gains, key=lambda strength: cautious(gains[strength]))
+        for sign in (1.0, -1.0):
+            gains[sign * magnitude] = prediction.gain(sign)
+            costs[sign * magnitude] = cost(prediction, gains[sign * magnitude])
+    best = min(costs, key=costs.__getitem__)
     sign, magnitude = math.copysign(1, best), abs(best)
     # Scores are for the gain in precision, 1 / ratio − 1: a ratio that is low by chance has a
     # low standard error too.
@@ -202,11 +212,11 @@ def _search(local: Local, expansion: Expansion) -> tuple[Prediction, float, bool
     index = tried.index(magnitude)
     if significant and 0 < index < len(tried) - 1:
         refined = optimize.minimize_scalar(
-            lambda magnitude: cautious(Prediction(local, expansion, magnitude).gain(sign)),
+            cost_at,
             bounds=(tried[index - 1], tried[index + 1]),
             options={"xatol": 0.05 * min(magnitude, tried[index + 1] - magnitude)},
         )
-        magnitude = float(refined.x) if refined.fun < cautious(gains[best]) else magnitude
+        magnitude = float(refined.x) if refined.fun < costs[best] else magnitude
     return Prediction(local, expansion, magnitude), sign, significant
 
 

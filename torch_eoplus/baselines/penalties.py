@@ -61,7 +61,8 @@ class _Penalized(Baseline):
         rate = float(
             torch.linalg.matrix_norm(local.basis @ hessian @ local.basis.T, 2) + noise**0.5
         )
-        return Expansion(form, (np.geomspace(1e-3, 100, 11) / (rate or 1.0)).tolist())
+        strengths = (np.geomspace(1e-3, 100, 11) / (rate or 1.0)).tolist()
+        return Expansion(form, strengths, wary=bool(noise <= 1e-10 * rate**2))
 
     def _derivatives(self, local: Local) -> tuple[Tensor, Tensor]:
         """Return the rows' gradients of the penalty, and its Hessian."""

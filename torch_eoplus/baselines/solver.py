@@ -53,12 +53,10 @@ class Solver:
         self.scale = float(rows.mean(rows.centred(losses).abs())) + 1e-3 * size or 1.0
         moved = float(rows.mean((at.slopes * at.outputs.reshape(at.slopes.shape)).abs()).sum())
         self.noise = self.precision * (size + moved + self.scale)
-        self.tolerance = self.scale * (1e-15 if self.dtype == torch.float64 else 1e-12)
+        self.tolerance = self.scale * (1e-14 if self.dtype == torch.float64 else 1e-12)
         self.inverse: Tensor | None = None
         if problem.space.size <= MOST_DENSE_PARAMETERS:
-            # The gradients' second moment has the curvature's shape, and exists for any loss.
-            outer = GaussNewton(at, OutputMetric(at.slopes.abs())).matrix / self.scale
-            self.inverse = _definite_inverse(outer)
+            self.inverse = _first_inverse(at) * self.scale
 
     def __call__(
         self, objective: Objective, start: Tensor, inverse: Tensor | None = None
@@ -101,27 +99,30 @@ class Solver:
     def _free(self, objective: Objective, start: Tensor, inverse: Tensor | None) -> Solution:
         if inverse is None:
             return self._limited_memory(objective, start)
-        best, stationary = self._bfgs(objective, start, inverse)
+        best, sure = self._bfgs(objective, start, inverse)
         for restart in range(_RESTARTS):
-            if stationary or not best.converged:
+            if sure or not best.converged:
                 break
             # On a kink the gradient need not descend, so try again from just beside it.
             reach = (inverse.diagonal() * self.scale).sqrt().clamp(max=1)
             turns = torch.arange(len(start), device=start.device).double() + restart * len(start)
             offset = (1e-5 * best.theta.abs() + 1e-3 * reach) * (turns + 1).sin()
-            again, stationary = self._bfgs(objective, best.theta + offset, inverse)
+            again, sure = self._bfgs(objective, best.theta + offset, inverse)
             if again.value >= best.value - max(self.noise / 4, self.tolerance):
                 break
             best = again
         return best
 
     def _bfgs(self, objective: Objective, theta: Tensor, first: Tensor) -> tuple[Solution, bool]:
-        """Return the point at which progress ends, and whether its gradient is zero."""
+        """Return the point at which progress ends, and whether a restart is needless."""
         value, gradient = _finite(objective, theta)
         inverse = first
         for _ in range(self.max_iterations):
             direction = -inverse @ gradient
             if -float(direction @ gradient) <= self.tolerance:
+                # In single precision, rounding can shrink the steps short of a kinked minimum.
+                if self.dtype == torch.float64:
+                    return Solution(theta, value, True), True
                 break
             found = self._line_search(objective, theta, value, gradient, direction)
             if found is None:
@@ -190,10 +191,21 @@ def _finite(objective: Objective, theta: Tensor) -> tuple[float, Tensor]:
     return value, gradient
 
 
-def _definite_inverse(matrix: Tensor) -> Tensor:
-    """Invert a semi-definite matrix, giving its null directions a typical curvature."""
+def _first_inverse(at: Linearization) -> Tensor:
+    """Invert the gradients' second moment, which has the curvature's shape for any loss."""
+    matrix = GaussNewton(at, OutputMetric(at.slopes.abs())).matrix
     diagonal = matrix.diagonal()
-    scale = torch.where(diagonal > 0, diagonal, float(diagonal.max()) or 1.0).rsqrt()
+    largest = float(diagonal.max()) or 1.0
+    scale = torch.where(diagonal > 0, diagonal, largest).rsqrt()
     values, vectors = torch.linalg.eigh(matrix * scale * scale[:, None])
+    if values[0] < 1e-2 and not _is_linear(at):
+        # A network's flat directions are flat only nearby, so long steps along them go astray.
+        return torch.full_like(diagonal, 1 / largest).diag()
     root = vectors * scale[:, None] * torch.where(values > 1e-10, values + 1e-4, 1).rsqrt()
     return root @ root.T
+
+
+def _is_linear(at: Linearization) -> bool:
+    move = (1 + at.theta.abs()) * torch.arange(len(at.theta), device=at.theta.device).cos()
+    change = (at.problem.outputs_at(at.theta + move) - at.outputs).flatten()
+    return bool((change - at.push(move[None]).flatten()).norm() <= 1e-3 * change.norm())
