@@ -43,27 +43,32 @@ def growth(rows: int, budget: int) -> dict[str, float]:
         influence.scores(task.test)
         reports.append(influence.report)
 
-    taken = seconds(run, 1 if rows > 50_000 else 3)
-    return {"seconds": taken, "memory": memory("VmHWM") - before, **vars(reports[0])}
+    first = seconds(run, 1)
+    added = memory("VmHWM") - before
+    return {"seconds": min(first, seconds(run, 1)), "memory": added, **vars(reports[0])}
 
 
 def leave_one_out(name: str) -> list[float]:
-    """Return the rows, and the correlation and slope of real changes in test loss on predicted."""
+    """Return the rows, their largest leverage, and how two predictions correlate with refits."""
     x, y = (torch.tensor(a).double() for a in getattr(datasets, f"load_{name}")(return_X_y=True))
     order = torch.randperm(len(x), generator=torch.Generator().manual_seed(0))
-    x, y = ((x - x.mean(0)) / x.std(0))[order], y[order]
+    x, y = (x / 16, y % 2) if name == "digits" else ((x - x.mean(0)) / x.std(0), y)
+    x, y = x[order], y[order]
     design, rows = torch.cat([x, torch.ones_like(x[:, :1])], dim=1), len(x) - 50
     squared = name == "diabetes"
     y = (y - y.mean()) / y.std() if squared else y
     loss = (nn.MSELoss if squared else nn.BCEWithLogitsLoss)(reduction="none")
 
+    def derivatives(theta: Tensor, kept: Tensor) -> tuple[Tensor, Tensor | float]:
+        if squared:
+            return 2 * (design[kept] @ theta - y[kept]), 2.0
+        probability = (design[kept] @ theta).sigmoid()
+        return probability - y[kept], probability * (1 - probability)
+
     def retrain(theta: Tensor, kept: Tensor) -> Tensor:
         own, ridge = design[kept], WEIGHT_DECAY * torch.eye(len(theta)).double()
         for _ in range(50):
-            mean = own @ theta if squared else (own @ theta).sigmoid()
-            slope, curvature = (
-                (2 * (mean - y[kept]), 2) if squared else (mean - y[kept], mean * (1 - mean))
-            )
+            slope, curvature = derivatives(theta, kept)
             gradient = own.T @ slope / rows + WEIGHT_DECAY * theta
             if gradient.norm() < 1e-12:
                 return theta
@@ -78,19 +83,19 @@ def leave_one_out(name: str) -> list[float]:
     model = nn.Linear(x.shape[1], 1).double()
     nn.utils.vector_to_parameters(theta, model.parameters())
     influence = Influence(model, loss, (x[:rows], y[:rows]), damping=0, weight_decay=WEIGHT_DECAY)
-    predicted = influence.scores((x[rows:], y[rows:])).flatten() / rows
-    return [
-        rows,
-        np.corrcoef(real, predicted)[0, 1],
-        float(real @ predicted / predicted.square().sum()),
-    ]
+    predicted = influence.scores((x[rows:], y[rows:])) / rows
+    # A row's leverage is its self-influence times its loss's curvature over its squared slope.
+    slope, curvature = derivatives(theta, everything)
+    leverage = influence.self_influence() * curvature / slope.square().clamp(min=1e-300) / rows
+    guesses = predicted.flatten(), (predicted / (1 - leverage)).flatten()
+    return [rows, float(leverage.max()), *(np.corrcoef(real, guess)[0, 1] for guess in guesses)]
 
 
 def main() -> None:
     run = Run("influence_scale", parser(__doc__).parse_args())
     torch.set_num_threads(1)
     lines, first = [], None
-    for rows, budget in ((20_000, 1024), (200_000, 1024), (200_000, 256)):
+    for rows, budget in ((20_000, 1024), (200_000, 1024), (200_000, 512)):
         case = run.case(f"{rows} rows, {budget} MiB", in_fresh_process, growth, rows, budget)
         first = first or case["seconds"]
         times = f"{case['seconds']:.1f}", f"{case['seconds'] / first:.1f}"
@@ -100,10 +105,15 @@ def main() -> None:
     run.table("influence_growth", [*header, "Residual"], lines)
 
     lines = []
-    for name, model in (("diabetes", "Ridge"), ("breast_cancer", "Logistic")):
-        rows, correlation, slope = run.case(name, leave_one_out, name)
-        lines.append([model, name, rows, f"{correlation:.4f}", f"{slope:.2f}"])
-    run.table("influence_retraining", ["Model", "Data", "Rows", "Correlation", "Slope"], lines)
+    for name, model in (
+        ("diabetes", "Ridge"),
+        ("digits", "Logistic"),
+        ("breast_cancer", "Logistic"),
+    ):
+        rows, leverage, *correlations = run.case(name, leave_one_out, name)
+        lines.append([model, name, rows, f"{leverage:.2f}", *(f"{c:.4f}" for c in correlations)])
+    header = ["Model", "Data", "Rows", "Largest leverage", "Correlation", "With leverage"]
+    run.table("influence_retraining", header, lines)
 
 
 if __name__ == "__main__":

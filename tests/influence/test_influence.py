@@ -11,6 +11,7 @@ from tests.influence.modules import CASES, Swish, Wired
 from tests.influence.reference import error, mlp, regression
 from torch_eoplus.errors import InputError, LimitError, ModelMismatchError, UnsupportedError
 from torch_eoplus.influence import Influence
+from torch_eoplus.problem.jacobians.slabs import Slabs
 from torch_eoplus.problem.linearization import Linearization
 from torch_eoplus.problem.problem import Problem
 from torch_eoplus.problem.quirks import plain_execution
@@ -101,6 +102,16 @@ def test_the_cache_keeps_to_its_budget(monkeypatch):
         assert 0 < at.kept[-1][0].stop < 500
         assert sum(block.nbytes for _, block in at.kept) + at.spare_bytes <= 40_000
         assert error(at.outputs, problem.outputs_at(theta)) < 1e-6
+
+
+def test_a_jacobian_survives_the_move_to_slabs():
+    case, slabs = CASES["sparse embedding"], Slabs()
+    problem = Problem(case.build(), nn.CrossEntropyLoss(), case.rows(5))
+    with problem.session():
+        original = Linearization(problem).kept[0][1]
+    for stored in [slabs.stored(original) for _ in range(2)]:
+        assert torch.equal(stored.dense(), original.dense())
+        assert stored.nbytes == original.nbytes
 
 
 @pytest.mark.parametrize("classes", [3, 70])

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_eoplus.problem.jacobians.general import GeneralJacobian
 from torch_eoplus.problem.jacobians.layered import LayeredJacobian
 from torch_eoplus.problem.jacobians.pieces import WORKING_ELEMENTS, pieces, profile
+from torch_eoplus.problem.jacobians.slabs import Slabs
 from torch_eoplus.problem.jacobians.tracing import trace
 from torch_eoplus.problem.metric import OutputMetric, loss_metric
 from torch_eoplus.problem.problem import Problem
@@ -46,10 +47,10 @@ class Linearization:
         self.layered = self.width <= MOST_TRACED_OUTPUTS
         self._copies = self.width if self.layered else 1
         # Dense columns are worth forming if they can be kept, or are few beside the activations.
-        fitting = budget // (2 * problem.outputs.nbytes)
+        fitting = budget * 2 // (5 * problem.outputs.nbytes)
         self._most_dense = max(fitting, profile(problem).activations)
-        outputs = self._keep(budget * 5 // 8)
-        self.spare_bytes = budget * 7 // 8 - sum(block.nbytes for _, block in self.kept)
+        outputs = self._keep(budget // 2)
+        self.spare_bytes = budget * 3 // 4 - sum(block.nbytes for _, block in self.kept)
         self.outputs = problem.outputs
         if theta is not None:
             with torch.no_grad():
@@ -57,7 +58,7 @@ class Linearization:
             self.outputs = torch.cat(outputs).reshape(problem.outputs.shape)
 
     def _keep(self, room: int) -> list[Tensor]:
-        outputs = []
+        outputs, slabs = [], Slabs()
         waiting = pieces(self.problem, self._copies) if self.layered and room else ()
         for span, piece in track(waiting, "Caching") if len(self.problem.spans) > 4 else waiting:
             traced = trace(piece, span, self._point, self._most_dense)
@@ -68,7 +69,8 @@ class Linearization:
             if room < 0:
                 break
             outputs.append(traced[0])
-            self.kept.append((span, traced[1]))
+            is_crowded = len(self.kept) >= 2 and traced[1].nbytes > 2**20
+            self.kept.append((span, slabs.stored(traced[1]) if is_crowded else traced[1]))
         return outputs
 
     @property

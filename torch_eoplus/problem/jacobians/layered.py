@@ -39,9 +39,9 @@ class LayeredJacobian:
 
     @property
     def nbytes(self) -> int:
-        """The memory that it keeps alive."""
-        storages = [t.untyped_storage() for part in self.parts for t in part.tensors().values()]
-        return sum({storage.data_ptr(): storage.nbytes() for storage in storages}.values())
+        """The size of its tensors, counting once those that a weight and its bias share."""
+        tensors = [tensor for part in self.parts for tensor in part.tensors().values()]
+        return sum({tensor.data_ptr(): tensor.nbytes for tensor in tensors}.values())
 
     def push(self, directions: Tensor) -> Tensor:
         """Return Jᵢv, shape (r, rows, k)."""
