@@ -230,3 +230,18 @@ def test_the_benchmarks_solvers_agree_with_the_library(solver, baseline, feature
     inputs, targets, _ = regression(80, 0)
     data = (torch.tensor(inputs[None, :, :features]), torch.tensor(targets[None]))
     assert paper_solvers.check(solver, baseline, MSE, data, 0.2) < tolerance
+
+
+def test_a_harmful_strength_says_so():
+    rows = laplace(1000)
+    model = eo.Decision(rows.mean())
+    assert "raise the excess risk" in str(baselines.ChiSquareDRO(0.2).fit(model, MSE, rows))
+    assert "raise the excess risk" not in str(baselines.ChiSquareDRO(-0.01).fit(model, MSE, rows))
+
+
+def test_the_search_skips_levels_at_which_losses_tie():
+    # A newsvendor's loss is the same on every day that sells out.
+    demand = np.random.default_rng(0).normal(10, 3, 501)
+    model = eo.Decision(np.sort(demand)[400])
+    found = baselines.CVaR().first_order(model, eo.NewsvendorLoss(1, 5), demand)
+    assert found.verdict == "contradicted"

@@ -18,7 +18,7 @@ from torch_eoplus.correction import Correction
 from torch_eoplus.errors import EOPlusWarning, InputError, SolverError, UnsupportedError
 from torch_eoplus.findings import Findings, SourceReport
 from torch_eoplus.methods.base import Estimate
-from torch_eoplus.methods.guard import Gain, status
+from torch_eoplus.methods.guard import SMALLEST_GAIN, Gain, status
 from torch_eoplus.problem.constraints import Constraint, Projection
 from torch_eoplus.problem.forward import Forward
 from torch_eoplus.problem.losses import Loss
@@ -75,6 +75,11 @@ class Baseline(ABC):
                 found, notes = None, [f"The gain was not assessed. {error}"]
             strength = found.strength if found and self.strength is None else self.strength
             theta = setting.task.projected(self._solution(setting, strength or 0.0))
+            if found and found.risk_ratio > 1 + max(SMALLEST_GAIN, found.standard_error):
+                notes.append(
+                    f"This shift is predicted to raise the excess risk, to {found.risk_ratio:.3g} "
+                    "times the plain minimum's."
+                )
             if not setting.converged:
                 notes.append(
                     f"{self._name} stopped short of a minimum. Raise max_iterations, or select "

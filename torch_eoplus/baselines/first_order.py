@@ -188,7 +188,10 @@ def _search(local: Local, expansion: Expansion) -> tuple[Prediction, float, bool
         return gain.ratio + gain.error + (prediction.bias() if expansion.wary else 0)
 
     def cost_at(magnitude: float) -> float:
-        prediction = Prediction(local, expansion, magnitude)
+        try:
+            prediction = Prediction(local, expansion, magnitude)
+        except UnsupportedError:
+            return max(costs.values())
         return cost(prediction, prediction.gain(sign))
 
     costs: dict[float, float] = {}
@@ -196,9 +199,9 @@ def _search(local: Local, expansion: Expansion) -> tuple[Prediction, float, bool
         try:
             prediction = Prediction(local, expansion, magnitude)
         except UnsupportedError:
-            if gains:
-                break
-            raise
+            if not gains and magnitude == expansion.strengths[-1]:
+                raise
+            continue
         for sign in (1.0, -1.0):
             gains[sign * magnitude] = prediction.gain(sign)
             costs[sign * magnitude] = cost(prediction, gains[sign * magnitude])
