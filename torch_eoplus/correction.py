@@ -124,11 +124,8 @@ class Correction:
             forward: As for the corrector.
         """
         quantile, covariance = self._quantile(level), self._uncertainty().covariance
-        if not self.is_applied(model):
-            self._snapshot.require_trained(model, self._corrected())
-        problem = Problem(
-            model, _no_loss, inputs, parameters=list(self._space.shapes), forward=forward
-        )
+        names = list(parameters_of(self, model)[0])
+        problem = Problem(model, _no_loss, inputs, parameters=names, forward=forward)
         with problem.session():
             at = Linearization(problem, self._estimate.theta.to(problem.theta))
             size = (
@@ -217,6 +214,15 @@ class Correction:
         if not 0 < level < 1:
             raise InputError(f"level is {level}. Give a fraction between 0 and 1, such as 0.95.")
         return float(special.stdtrit(self._uncertainty().degrees_of_freedom, (1 + level) / 2))
+
+
+def parameters_of(
+    correction: Correction, model: nn.Module
+) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+    """Return the trained and the corrected parameters, refusing a model that holds neither."""
+    if not correction.is_applied(model):
+        correction._snapshot.require_trained(model, correction._corrected())
+    return correction._snapshot.trained, correction._corrected()
 
 
 def _no_loss(output: Tensor, _: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch_eoplus.findings import Findings, SourceReport
 STATUS_WORDS = {
     "used": "used",
     "partly_used": "partly used",
-    "no_gain": "too little gain",
+    "no_gain": "not used",
     "contradicted": "contradicted",
     "not_selected": "not selected",
 }

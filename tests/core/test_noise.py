@@ -175,3 +175,12 @@ def test_symmetry_is_not_rejected_for_a_spread_that_changes_with_the_input():
         model = models.linear_model(models.least_squares(x, y))
         p_values.append(fit(model, eo.SymmetricNoise(), (x, y)).p_value)
     assert sum(p < 0.05 for p in p_values) <= 5
+
+
+def test_an_input_that_is_constant_in_training_keeps_small_weights():
+    x = torch.cat([torch.randn(800, 3), torch.full((800, 1), -0.015)], 1)
+    y = x[:, 0].sin() + x[:, 1].abs() + 0.5 * models.noise("10% outliers", 800)
+    model = small_network(x[:600], y[:600], 10, 32)
+    correction = fit(model, eo.SymmetricNoise(), (x[:600], y[:600]), validation=(x[600:], y[600:]))
+    assert correction.verdict == "improves"
+    assert correction.shift["0.weight"][:, 3].norm() < 1.5 * model[0].weight[:, 3].norm()

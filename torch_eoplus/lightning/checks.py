@@ -97,15 +97,15 @@ def rehearse(
             for source in corrector.moments:
                 with suppress(NotFiniteError):
                     _evaluate(source, site)
-            _label(problem, labels)
+            label(problem, labels)
             if validation is not None:
-                _label(problem.on(_first_rows(validation), "validation"), labels)
+                label(problem.on(_first_rows(validation), "validation"), labels)
 
 
-def _label(problem: Problem, labels: dict[str, RowFunction | None]) -> None:
+def label(problem: Problem, labels: dict[str, RowFunction | None]) -> None:
     # Apart from the problem itself, which would refuse a few rows that all weigh nothing.
     for name, function in labels.items():
-        problem._label(function, f"`{name}`")
+        problem.label(function, f"`{name}`")
 
 
 def _evaluate(source: SideInformation, site: Site) -> None:

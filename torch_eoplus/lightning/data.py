@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 from torch_eoplus.errors import InputError
 from torch_eoplus.lightning.frameworks import Trainer
 from torch_eoplus.problem import trees
-from torch_eoplus.problem.loaders import _rows, batch_source, to_tensors
+from torch_eoplus.problem.loaders import batch_source, rows_before_sharding, to_tensors
 from torch_eoplus.problem.trees import Batch
 
 
@@ -119,10 +119,7 @@ def _without_padding(loader: DataLoader[Any], name: str) -> DataLoader[Any]:
     sampler: Any = loader.sampler if batching is None else getattr(batching, "sampler", None)
     if not isinstance(sampler, DistributedSampler):
         return loader
-    population: Any = sampler.dataset
-    # Lightning shards any other sampler by wrapping it as the dataset of a distributed one.
-    wrapped = getattr(population, "_sampler", None)
-    rows = range(len(population)) if wrapped is None else sorted(_rows(wrapped, name))
+    rows = rows_before_sharding(sampler, name)
     start, stop = (len(rows) * (sampler.rank + end) // sampler.num_replicas for end in (0, 1))
     if batching is not None:
         batching.sampler, batching.drop_last = rows[start:stop], False

@@ -59,7 +59,8 @@ class ExplicitFit:
         for moment, value in zip(moments, values, strict=True):
             require_finite(value, f"The moment `{moment.name}`")
         raw = torch.cat(values, dim=1)
-        effective = torch.cat(list(map(self._effective, moments, values)), dim=1)
+        self._jacobians = [None if m.jacobian is None else m.jacobian(at) for m in moments]
+        effective = torch.cat(list(map(self._effective, moments, values, self._jacobians)), dim=1)
         # A column that restates the loss's own gradient cancels to rounding noise.
         rounding = max(300 * torch.finfo(at.theta.dtype).eps, 1e-7) ** 2
         informative = self.rows.mean(effective.square()) > rounding * self.rows.mean(raw.square())
@@ -93,6 +94,22 @@ class ExplicitFit:
         """Return the guard's review, H, and H as applied."""
         return review_moments(self.evidence, self.sources, self.adjust, guard)
 
+    def settling(self, gradient: Tensor, matrix: Tensor) -> Tensor:
+        """Return the Newton step on a leftover `gradient`, in the directions that H corrects.
+
+        H·M̄ removes the error of the training optimum. A network that stopped short of it does not
+        have that error yet, and would be pushed past the truth. The other directions keep the
+        regularisation that stopping early gave them.
+        """
+        directions = self._solved[matrix.any(0)]
+        curvature = directions @ self.geometry.product(directions).T
+        step = -Spectrum(curvature, 1e-6)(directions @ gradient.double()) @ directions
+        changes = [
+            step.new_zeros(width) if jacobian is None else jacobian.double() @ step
+            for (_, width), jacobian in zip(self.sources, self._jacobians, strict=True)
+        ]
+        return step + matrix @ torch.cat(changes)
+
     @cached_property
     def sketch(self) -> Tensor:
         """The rows' gradients in the geometry's coordinates."""
@@ -102,9 +119,8 @@ class ExplicitFit:
     def _noise(self) -> float:
         return float(self.rows.sampling_variance(self.sketch).sum())
 
-    def _effective(self, moment: Moment, values: Tensor) -> Tensor:
+    def _effective(self, moment: Moment, values: Tensor, jacobian: Tensor | None) -> Tensor:
         at = self.geometry.at
-        jacobian = None if moment.jacobian is None else moment.jacobian(at)
         if jacobian is None or not bool(jacobian.any()):
             return values
         require_finite(jacobian, f"The derivative of the moment `{moment.name}`")

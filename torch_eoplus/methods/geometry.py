@@ -294,9 +294,25 @@ class DampedGeometry(Geometry):
         """
         diagonal = self.gauss_newton.diagonal()
         scales = {}
-        for index, (name, part) in enumerate(self.problem.space.unflatten(diagonal).items()):
-            mean = part.mean(0, keepdim=True) if index == 0 and part.ndim == 2 else part.mean()
-            mean = torch.where(mean > 0, mean, part.mean())
+        space = self.problem.space
+        weights = space.unflatten(self.at.theta)
+        for index, (name, part) in enumerate(space.unflatten(diagonal).items()):
+            is_input = index == 0 and part.ndim == 2
+            mean = _input_scales(part, weights[name]) if is_input else part.mean()
             scales[name] = (torch.where(mean > 0, mean, 1) * part.numel() ** 0.5).expand_as(part)
         units = self.problem.space.flatten(scales)
         return units * (diagonal / units).sum().clamp(min=1e-10)
+
+
+def _input_scales(curvatures: Tensor, weights: Tensor) -> Tensor:
+    """Return a curvature scale for each column of the first weight matrix.
+
+    An input that barely varies in training, such as a rare category, would let its weights grow
+    at no cost and wreck the rows where it does vary. So a hidden layer's weights may not change
+    much more, for their own size, in one column than in the typical one.
+    """
+    scales, sizes = curvatures.mean(0), weights.square().mean(0)
+    if len(weights) >= 4:
+        floor = 0.3 * (scales * sizes).median() / sizes
+        scales = torch.where(sizes > 0, scales.maximum(floor), scales)
+    return torch.where(scales > 0, scales, scales.mean())

@@ -37,7 +37,9 @@ class Referee:
     def __init__(self, validation: Problem, terms: WeightedTerms) -> None:
         self.validation = validation
         self.theta, self.gain = validation.theta, 0.0
-        self._objective = Objective.corrected(validation, terms)
+        # A teacher's term is left out: the steps have seen its spare rows, and would overfit them.
+        held_out = [(h, term) for h, term in terms if term.reference is None]
+        self._corrected = Objective.corrected(validation, held_out).parts[0]
         self._start = self._values(validation.theta)
         self._points: list[PathPoint] = []
         self._chosen: int | None = None
@@ -68,18 +70,14 @@ class Referee:
 
     def _changes(self, theta: Tensor) -> tuple[float, float, float]:
         """Return the changes in the user's and in the corrected loss, and the latter's error."""
-        loss, *parts = (a - b for a, b in zip(self._values(theta), self._start, strict=True))
-        rows = [part.problem.rows for part in self._objective.parts]
-        pairs = list(zip(rows, parts, strict=True))
-        change = sum(float(r.mean(values)) for r, values in pairs)
-        variance = sum(float(r.sampling_variance(values[:, None])) for r, values in pairs)
-        return float(rows[0].mean(loss)), change, math.sqrt(variance)
+        changes, rows = self._values(theta) - self._start, self.validation.rows
+        loss, change = rows.mean(changes).tolist()
+        return loss, change, math.sqrt(rows.sampling_variance(changes[:, 1:]))
 
-    def _values(self, theta: Tensor) -> list[Tensor]:
-        parts = self._objective.parts
-        outputs = [part.problem.outputs_at(theta) for part in parts]
-        own = self.validation.loss(outputs[0], self.validation.targets).double()
-        return [own, *(part.values(output) for part, output in zip(parts, outputs, strict=True))]
+    def _values(self, theta: Tensor) -> Tensor:
+        outputs = self.validation.outputs_at(theta)
+        own = self.validation.loss(outputs, self.validation.targets).double()
+        return torch.stack([own, self._corrected.values(outputs)], dim=1)
 
 
 def search_paths(

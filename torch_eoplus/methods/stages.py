@@ -43,6 +43,7 @@ class Stages:
         self, task: Task, solves: SolveOptions, fitting: FitOptions, steps: int | None
     ) -> None:
         self.task, self.fitting, self.steps = task, fitting, steps
+        self.may_iterate = steps != 1 and task.constraint is None
         self.trained, self.geometry = starting_geometry(task, solves, steps)
         self.settled = self.geometry.at.theta
         self.shift = 0 * self.settled.double()
@@ -77,19 +78,18 @@ class Stages:
 
     def apply_pooled(self, sources: Sequence[GradientShaped], ridge: bool) -> None:
         """Move to the solution of the corrected estimating equation."""
-        may_iterate = self.steps != 1 and self.task.constraint is None
         review, spares = self._choose_terms(sources)
         if (
             spares
             and self.is_flexible
-            and may_iterate
+            and self.may_iterate
             and self._restart(sources, spares[0].problem)
         ):
             return
-        if may_iterate and self.referee and isinstance(self.geometry, DampedGeometry):
+        if self.may_iterate and self.referee and isinstance(self.geometry, DampedGeometry):
             self._search(self.geometry, self.referee, spares, ridge)
             return
-        self.shift = self._unvalidated_shift(may_iterate)
+        self.shift = self._unvalidated_shift()
         self._gain(review.ratio)
 
     def apply_explicit(
@@ -118,7 +118,18 @@ class Stages:
         applied = feasible_adjustment(applied, fit.evidence, geometry, self.task)
         self.reviews.append(review)
         self.explicit = (fit, applied)
-        self.shift = self.shift + self._trusted(applied @ fit.mean)
+        shift = applied @ fit.mean
+        if (
+            self.is_flexible
+            and self.may_iterate
+            and geometry.options.damping is None
+            and applied.any()
+        ):
+            gradient = self.objective.gradient(self.objective.at(geometry.at.theta, geometry.at))
+            shift = shift + (review.scale if self.task.guard else 1) * fit.settling(
+                gradient, applied
+            )
+        self.shift = self.shift + self._trusted(shift)
         self._gain(review.ratio)
 
     def conclude(self, method: str = "influence functions") -> Estimate:
@@ -232,16 +243,16 @@ class Stages:
         else:
             self.notes.append("No step did clearly better on the validation data.")
 
-    def _unvalidated_shift(self, may_iterate: bool) -> Tensor:
+    def _unvalidated_shift(self) -> Tensor:
         geometry, theta = self.geometry, None
-        if may_iterate and self.steps and isinstance(geometry, DampedGeometry):
+        if self.may_iterate and self.steps and isinstance(geometry, DampedGeometry):
             *_, theta = (
                 self.settled,
                 *damped_path(self.objective, geometry, self.steps, relaxing=False),
             )
         elif not self.terms:
             return self.shift
-        elif may_iterate and not self.is_flexible and not geometry.at.metric.smoothed:
+        elif self.may_iterate and not self.is_flexible and not geometry.at.metric.smoothed:
             last, settled = scoring_steps(self.objective, geometry, self.steps or 2 * NEWTON_STEPS)
             theta = last if settled or self.steps else None
         if theta is None:

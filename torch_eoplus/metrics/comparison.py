@@ -9,7 +9,7 @@ from scipy import special
 from torch import Tensor, nn
 from torchmetrics import Metric, MetricCollection
 
-from torch_eoplus.correction import Correction
+from torch_eoplus.correction import Correction, parameters_of
 from torch_eoplus.errors import InputError, InputTypeError
 from torch_eoplus.problem.forward import Forward
 from torch_eoplus.problem.losses import Loss
@@ -88,7 +88,7 @@ def compare(
         )
     if not 0 < level < 1:
         raise InputError(f"level is {level}. Give a fraction between 0 and 1, such as 0.95.")
-    trained, corrected = correction._snapshot.trained, correction._corrected()
+    trained, corrected = parameters_of(correction, model)
     problem = Problem(
         model,
         loss,
@@ -99,8 +99,6 @@ def compare(
         clusters=clusters,
         process_group=process_group,
     )
-    if not correction.is_applied(model):
-        correction._snapshot.require_trained(model, corrected)
     with problem.session():
         rows, losses, tables = problem.rows, [], []
         units = rows.effective_count

@@ -1,7 +1,7 @@
 """The user's data, in any accepted form, as an iterable of batches that has each row once."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -118,9 +118,16 @@ def _each_row_once(loader: torch_data.DataLoader[Any], name: str) -> Iterable[Ba
     return _rebuilt(loader, sampler=_rows(sampling.sampler, name), batch_size=sampling.batch_size)
 
 
+def rows_before_sharding(sampler: Any, name: str) -> Sequence[Any]:
+    """Return all ranks' rows of a `DistributedSampler`, without its padding."""
+    # Lightning shards any other sampler by wrapping it as the dataset of a distributed one.
+    wrapped = getattr(sampler.dataset, "_sampler", None)
+    return range(len(sampler.dataset)) if wrapped is None else sorted(_rows(wrapped, name))
+
+
 def _rows(sampler: Any, name: str) -> Any:
     if isinstance(sampler, torch_data.DistributedSampler):
-        return range(sampler.rank, len(sampler.dataset), sampler.num_replicas)  # type: ignore[arg-type]
+        return rows_before_sharding(sampler, name)[sampler.rank :: sampler.num_replicas]
     if isinstance(sampler, torch_data.RandomSampler | torch_data.SequentialSampler):
         return range(len(sampler.data_source))
     if isinstance(sampler, torch_data.SubsetRandomSampler):

@@ -174,9 +174,9 @@ class Problem:
             )
         self.outputs, self.targets = (torch.cat(column) for column in zip(*pairs, strict=True))
         require_finite(self.outputs, f"The model's output on {self.name}")
-        weights = self._label(self.weights, "`weights`")
+        weights = self.label(self.weights, "`weights`")
         weights = self.theta.new_ones(len(self.outputs)) if weights is None else weights
-        clusters = self._label(self.clusters, "`clusters`")
+        clusters = self.label(self.clusters, "`clusters`")
         if (
             clusters is not None
             and clusters.dtype == torch.float32
@@ -187,7 +187,8 @@ class Problem:
             )
         self.rows = Rows(weights * (not self.batches.borrowed), clusters, self.ranks)
 
-    def _label(self, function: RowFunction | None, name: str) -> Tensor | None:
+    def label(self, function: RowFunction | None, name: str) -> Tensor | None:
+        """Return the one value a row that `weights` or `clusters` gives, if it is given."""
         if function is None:
             return None
         if not callable(function):
