@@ -155,10 +155,12 @@ class CVaR(_Reweighting):
     def _profile(self, losses: Tensor, rows: Rows, strength: float) -> LossWeights | None:
         """Return the step in w as a ramp, whose slope stands for the rows that cross the step."""
         width = min(strength / 2, (1 - strength) / 2, rows.effective_count ** (-1 / 3))
-        low, high = (rows.quantile(losses[:, None], strength + w) for w in (-width, width))
-        if bool(low == high):
+        edges = [rows.quantile(losses[:, None], strength + w) for w in (-width, 0, width)]
+        low, _, high = edges
+        tied = float(rows.mean(losses[:, None] == torch.cat(edges)).max())
+        if bool(low == high) or tied > max(width, 5 / rows.effective_count):
             raise UnsupportedError(
-                f"Many rows tie at the {strength:.3g} quantile of the losses, so CVaR has no "
+                f"Many rows tie near the {strength:.3g} quantile of the losses, so CVaR has no "
                 "first-order form there. Use another strength, or ChiSquareDRO."
             )
         return lambda values: ((values - low) / (high - low)).clamp(0, 1) / (1 - strength)
