@@ -108,6 +108,8 @@ def _advice(findings: Findings, moves: bool) -> str:
         return "Call correction.apply(model); correction.revert(model) undoes it."
     if findings.verdict == "contradicted":
         advice = "Check the claim's units, groups and population against the training rows. "
+        if _is_damped(findings) and (findings.unconverged or 0) > 1:
+            advice += "An underfitted model's residuals can fail the test too: train it further. "
         if not findings.guarded:
             return advice + "Do not apply this shift."
         return advice + (

@@ -180,7 +180,7 @@ def test_symmetry_is_not_rejected_for_a_spread_that_changes_with_the_input():
 def test_an_input_that_is_constant_in_training_keeps_small_weights():
     x = torch.cat([torch.randn(800, 3), torch.full((800, 1), -0.015)], 1)
     y = x[:, 0].sin() + x[:, 1].abs() + 0.5 * models.noise("10% outliers", 800)
-    model = small_network(x[:600], y[:600], 10, 32)
+    model = small_network(x[:600], y[:600], 100, 32)
     correction = fit(model, eo.SymmetricNoise(), (x[:600], y[:600]), validation=(x[600:], y[600:]))
     assert correction.verdict == "improves"
     assert correction.shift["0.weight"][:, 3].norm() < 1.5 * model[0].weight[:, 3].norm()

@@ -59,7 +59,7 @@ def test_a_network_takes_its_steps_on_the_validation_rows(tmp_path, given):
     ours = ControlVariateCallback(LOSS, KNOWN, method=method, **rows)
     loaders = (loader(HELD_OUT), loader()) if given else (loader(), [loader(HELD_OUT)])
     # Validation is never due, so Lightning itself does not ask for the loader.
-    trainer(tmp_path, ours, spy, check_val_every_n_epoch=9).fit(module, *loaders)
+    trainer(tmp_path, ours, spy, max_epochs=1, check_val_every_n_epoch=9).fit(module, *loaders)
     assert ours.correction.findings.path
     assert_same(module, plainly_corrected(spy.ended, TRAIN, HELD_OUT, net(), method), 1e-8)
 
