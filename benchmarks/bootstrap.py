@@ -16,7 +16,7 @@ from benchmarks.report import Run, parser, ratio_text
 from torch_eoplus.methods.bootstrap import refits
 
 MSE = nn.MSELoss()
-SIZES = ((100, 25, 30), (1000, 200, 10), (10_000, 800, 3))
+SIZES = ((50, 20, 40), (500, 150, 20), (5000, 500, 10))
 """Rows, replications and samples."""
 
 

@@ -80,7 +80,7 @@ def location(moments: Any, kind: str, rows: int) -> list[list[float]]:
     """Return the squared errors of the mean, its two corrections, and the median."""
     torch.manual_seed(0)
     estimates = []
-    for _ in range(600):
+    for _ in range(600 if kind == "Laplace" else 200):
         data = noise(kind, rows).double()
         mean = eo.Decision(data.mean())
         fits = [corrected(mean, nn.MSELoss(), moments, data, guard=on) for on in (False, True)]
@@ -150,7 +150,7 @@ def main() -> None:
     run.table("decisions-jumps", header, rows)
 
     rows = []
-    for case in (("analytic", True, 150), ("analytic", False, 150), ("bootstrap", True, 60)):
+    for case in (("analytic", True, 100), ("analytic", False, 100), ("bootstrap", True, 30)):
         plain, *others = np.array(run.case(f"selection {case}", selection, *case))
         kept = ratio_text(plain - others[1], plain - others[0])
         ratios = [ratio_text(costs, plain) for costs in others]

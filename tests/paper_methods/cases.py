@@ -1,5 +1,6 @@
 """Small problems whose answers are known, and ways to look inside a fit."""
 
+import copy
 import math
 from contextlib import contextmanager
 
@@ -83,6 +84,22 @@ def fit(model, loss, moments, data, *, method=None, guard=False, project=None, *
 
 def shift(correction):
     return torch.cat([value.flatten() for value in correction.shift.values()])
+
+
+def corrected_outputs(model, loss, moments, data, method):
+    corrected = copy.deepcopy(model)
+    fit(model, loss, moments, data, method=method).apply(corrected)
+    return corrected(data[0]).detach()[:, 0]
+
+
+def response(model, loss, statistic, data, method):
+    """How much each output rises for a unit rise in the claimed mean of the statistic."""
+    seen = statistic(data).mean()
+    low, high = (
+        corrected_outputs(model, loss, eo.KnownMean(statistic, seen + change), data, method)
+        for change in (-0.02, 0.02)
+    )
+    return (high - low) / 0.04
 
 
 def statuses(correction):

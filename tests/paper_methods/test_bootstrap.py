@@ -266,12 +266,32 @@ def test_a_networks_outputs_move_as_with_the_analytical_method(hidden):
     inputs = torch.randn(200, 2)
     data = (inputs, inputs.sum(1).tanh() + 0.3 * torch.randn(200))
     model = cases.network(lambda o, t: MSE(o, t) * 8 / (hidden + 8), data, hidden)
-    known, changes = eo.KnownMean(lambda b: b[1] - b[0].sum(1).tanh(), 0.02), []
-    for method in (eo.Analytic(), eo.Bootstrap(replications=100 if hidden < 100 else 40)):
-        corrected = copy.deepcopy(model)
-        cases.fit(model, MSE, known, data, method=method).apply(corrected)
-        changes.append((corrected(inputs) - model(inputs)).detach())
-    assert relative_error(changes[1], changes[0]) < 0.6
+    analytic, resampled = (
+        cases.response(model, MSE, lambda b: b[1] - b[0].sum(1).tanh(), data, method)
+        for method in (eo.Analytic(), eo.Bootstrap(replications=100))
+    )
+    assert relative_error(resampled, analytic) < 0.6
+
+
+def test_an_undertrained_network_is_refitted_around_its_own_parameters():
+    inputs = torch.randn(200, 2)
+    data = (inputs, (2 * inputs).sum(1).sin() + torch.randn(200))
+    model = nn.Sequential(nn.Linear(2, 6), nn.Tanh(), nn.Linear(6, 6), nn.Tanh(), nn.Linear(6, 1))
+    model[4].weight.data *= 0.02
+    method = eo.Bootstrap(replications=100)
+    # The penalty holds back part of the full response of 1.
+    assert 0.3 < float(cases.response(model, MSE, lambda b: b[1], data, method).mean()) < 1.2
+
+
+def test_a_network_that_stopped_short_is_not_pushed_past_the_truth():
+    inputs, noise = torch.randn(200, 2), torch.randn(200)
+    truth = inputs.sum(1).tanh()
+    data = (inputs, truth + noise - noise.mean() + 0.15)
+    model = cases.network(MSE, data)
+    model[2].bias.data -= 0.15
+    known = eo.KnownMean(lambda batch: batch[1] - batch[0].sum(1).tanh(), 0)
+    outputs = cases.corrected_outputs(model, MSE, known, data, eo.Bootstrap())
+    assert abs(float((outputs - truth).mean())) < 0.05
 
 
 def test_failed_refits_are_reported():

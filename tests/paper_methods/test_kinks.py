@@ -140,6 +140,15 @@ def test_whole_number_demand_on_a_fine_grid_is_still_corrected():
     assert float(correction.adjustment()) == pytest.approx(-1, rel=0.2)
 
 
+@pytest.mark.parametrize("start", [0.0, 500.0])
+def test_an_order_far_from_all_demand_is_trained_first(start):
+    demand, known = 100 + 10 * normal(500), eo.KnownMean(itself, 100)
+    best = cases.order(demand)
+    expected = best.value.item() + float(cases.shift(cases.fit(best, NEWSVENDOR, known, demand)))
+    correction = cases.fit(eo.Decision(demand.new_tensor(start)), NEWSVENDOR, known, demand)
+    assert start + float(cases.shift(correction)) == pytest.approx(expected, abs=0.4)
+
+
 def test_the_users_own_curvature_replaces_the_kernel():
     demand, density = normal(500), normal_density(0.8416)
     model, method = cases.order(demand), eo.Analytic(curvature=5 * density, steps=1)

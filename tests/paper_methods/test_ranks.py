@@ -22,13 +22,14 @@ def results(rows, group=None):
     torch.manual_seed(0)
     model, (inputs, targets) = cases.regression(120)
     data = tuple(column[rows] for column in (inputs, targets, torch.arange(120) // 7))
+    flexible = cases.network(MSE, (inputs, targets))
     family, calls = eo.MomentFamily([KNOWN, sign], domains=[data]), []
 
     def refit(model, data):
         calls.append(0)
         return cases.linear(cases.least_squares(*data[:2]))
 
-    def shift(loss, moments, method=None, **options):
+    def shift(loss, moments, method=None, model=model, **options):
         correction = cases.fit(
             model, loss, moments, data, method=method, process_group=group, **options
         )
@@ -38,6 +39,7 @@ def results(rows, group=None):
         "default": shift(MSE, [KNOWN, sign], eo.Bootstrap(replications=21)),
         "own refit": shift(MSE, KNOWN, eo.Bootstrap(replications=21, refit=refit)),
         "clusters": shift(MSE, KNOWN, eo.Bootstrap(replications=21), clusters=lambda b: b[2]),
+        "network": shift(MSE, KNOWN, eo.Bootstrap(replications=9), flexible),
         "family": shift(MSE, family, eo.Bootstrap(replications=21)),
         "analytic family": shift(MSE, family),
         "kink": shift(nn.L1Loss(), eo.TailWeighted(), eo.Analytic(steps=1)),

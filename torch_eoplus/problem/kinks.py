@@ -92,12 +92,16 @@ class LossSurface:
         below = rows.mean(residuals < 0)
         tail = float(torch.minimum(below, 1 - below).mean())
         # A set share of rows makes the window narrow at the mode, which may be a cusp.
-        share = min(self._window_share, 1.6 * tail)
+        share = min(self._window_share, max(1.6 * tail, 1 / rows.count))
         nearest = rows.quantile(residuals.abs(), share) / 2
         widest = 1.4 * spread * rows.count**-0.2
         bandwidth = nearest.clamp(min=1.2 * spread * rows.count ** (-1 / 3), max=widest)
         bandwidth = bandwidth.clamp(min=self._rounding)
-        inside = rows.count * float(rows.mean(residuals.abs() < 2 * bandwidth).mean())
+        counts = rows.count * rows.mean(residuals.abs() < 2 * bandwidth)
+        if bool((counts < 1).any()):
+            # Far from every target, as before training, an empty window would hide the way back.
+            bandwidth = torch.where(counts < 1, nearest.maximum(bandwidth) * 2, bandwidth)
+        inside = float(counts.mean())
         # The fit passes through about as many targets as it has parameters, whatever their density.
         on_kink = residuals.abs() < 1e-3 * bandwidth
         touched = rows.count * float(rows.mean(on_kink).sum())

@@ -10,15 +10,15 @@ from torch import Tensor
 
 from torch_eoplus.errors import EOPlusWarning, InputError, InputTypeError, LimitError
 from torch_eoplus.findings import Uncertainty
+from torch_eoplus.influence.spectrum import Spectrum
 from torch_eoplus.methods.base import Estimate, Method, Task
-from torch_eoplus.methods.bootstrap.objectives import BatchedObjective
-from torch_eoplus.methods.bootstrap.refits import Refit, Train, UserRefit, WarmRefit
+from torch_eoplus.methods.bootstrap.refits import ProximalRefit, Refit, Train, UserRefit, WarmRefit
 from torch_eoplus.methods.bootstrap.regression import BootstrapFit
 from torch_eoplus.methods.bootstrap.replications import Replications
 from torch_eoplus.methods.bootstrap.resamples import Resamples
 from torch_eoplus.methods.explicit import MOST_ADJUSTMENT_VALUES, FitOptions
 from torch_eoplus.methods.feasible import FeasibleSteps
-from torch_eoplus.methods.geometry import DenseGeometry, Geometry, SolveOptions
+from torch_eoplus.methods.geometry import DampedGeometry, DenseGeometry, Geometry, SolveOptions
 from torch_eoplus.methods.guard import review_moments
 from torch_eoplus.methods.regimes import site_of
 from torch_eoplus.methods.screening import without_futile
@@ -91,7 +91,11 @@ class _BootstrapStages(Stages):
             )
             applied = feasible_adjustment(applied, fit.evidence, self._free, task)
             self.reviews.append(review)
-            self.shift = self._trusted(applied @ fit.mean)
+            shift = applied @ fit.mean
+            if self.is_flexible and self.may_iterate and bool(applied.any()):
+                scale = review.scale if task.guard else 1
+                shift = shift + scale * self._settling(moments, fit.mean, applied)
+            self.shift = self._trusted(shift)
             self._gain(review.ratio)
         self._report_failures()
         estimate = self.conclude(f"bootstrap of {fit.count:,} replications")
@@ -107,6 +111,15 @@ class _BootstrapStages(Stages):
         if isinstance(geometry, DenseGeometry) and geometry.face is not None:
             return DenseGeometry(geometry.at, geometry.options)
         return geometry
+
+    def _settling(self, moments: Sequence[Moment], mean: Tensor, matrix: Tensor) -> Tensor:
+        """Finish a network's training along the columns of H, as `ExplicitFit.settling` does."""
+        geometry, problem, directions = self.geometry, self.task.problem, matrix.T[matrix.any(0)]
+        curvature = Spectrum(directions @ geometry.product(directions).T, 1e-6)
+        step = -curvature(directions @ geometry.gradient.double()) @ directions
+        theta = (self.settled + step).to(self.settled)
+        moved = torch.cat([problem.rows.mean(moment.values(problem, theta)) for moment in moments])
+        return step + matrix @ (moved - mean)
 
     def _fit(self, moments: Sequence[Moment]) -> BootstrapFit:
         width = self._width(moments)
@@ -128,10 +141,13 @@ class _BootstrapStages(Stages):
         _require_enough(count, width)
         resamples = Resamples(task.problem, method.seed)
         refit: Refit
-        if method.refit is None:
-            refit = WarmRefit(resamples, self._free, task.constraint)
-        else:
+        if method.refit is not None:
             refit = UserRefit(resamples, method.refit)
+        elif isinstance(self._free, DampedGeometry):
+            refit = ProximalRefit(resamples, self._free, task.constraint)
+        else:
+            assert isinstance(self._free, DenseGeometry)
+            refit = WarmRefit(resamples, self._free, task.constraint)
         selects = any(isinstance(source, MomentFamily) for source in task.sources)
         return Replications(resamples, refit, self._free, count, keep=selects)
 
@@ -164,7 +180,7 @@ class _BootstrapStages(Stages):
         replications, constraint = self._replications, self.task.constraint
         assert replications is not None
         problem = replications.resamples.problem
-        objective = BatchedObjective(problem)
+        objective = replications.refit.objective
         feasible = FeasibleSteps(constraint, torch.clone, self.settled) if constraint else None
         succeeded = [i for i in range(replications.count) if i not in replications.failures]
         place = {index: position for position, index in enumerate(succeeded)}

@@ -14,18 +14,20 @@ Run = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 class BatchedObjective:
-    """Evaluates under `vmap`, or one θ at a time for a model that `vmap` cannot run."""
+    """Evaluates under `vmap`, or one θ at a time for a model that `vmap` cannot run.
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self.batches = True
+    Args:
+        tilt: Shape (rows, k). The objective is less its inner product with the outputs.
+    """
+
+    def __init__(self, problem: Problem, tilt: Tensor | None = None) -> None:
+        self.problem, self.tilt = problem, tilt
+        self._batches = True
 
     def values(self, thetas: Tensor, shares: Tensor) -> Tensor:
         """Return the objective for (r, p) `thetas` and (r, rows) `shares`, in float64."""
         with torch.no_grad():
-            means = [
-                (self._losses(run, thetas) * shares[:, span]).sum(1) for span, run in self._runs()
-            ]
+            means = [self._means(span, run, thetas, shares) for span, run in self._runs()]
         return sum(means, self._decay(thetas))
 
     def values_and_gradients(self, thetas: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
@@ -33,9 +35,9 @@ class BatchedObjective:
         values, gradients = self._decay(thetas), self.problem.weight_decay * thetas
         thetas = thetas.detach().requires_grad_()
         for span, run in self._runs():
-            losses = self._losses(run, thetas)
-            values = values + (losses.detach() * shares[:, span]).sum(1)
-            gradients += torch.autograd.grad(losses, thetas, shares[:, span].to(losses))[0]
+            means = self._means(span, run, thetas, shares)
+            values = values + means.detach()
+            gradients += torch.autograd.grad(means.sum(), thetas)[0]
         return values, gradients
 
     def _decay(self, thetas: Tensor) -> Tensor:
@@ -51,13 +53,24 @@ class BatchedObjective:
             for span, batch in zip(problem.spans[taped:], rest, strict=True):
                 yield span, partial(problem.run, batch=batch)
 
-    def _losses(self, run: Run, thetas: Tensor) -> Tensor:
-        def one(theta: Tensor) -> Tensor:
-            return self.problem.loss(*run(theta))
+    def _means(self, span: slice, run: Run, thetas: Tensor, shares: Tensor) -> Tensor:
+        """Return one batch's part of each objective."""
 
-        if self.batches and len(thetas) > 1:
+        def one(theta: Tensor) -> tuple[Tensor, Tensor]:
+            output, target = run(theta)
+            return output, self.problem.loss(output, target)
+
+        outputs, losses = self._each(one, thetas)
+        means = (losses * shares[:, span]).sum(1)
+        if self.tilt is None:
+            return means
+        return means - outputs.reshape(len(thetas), -1).double() @ self.tilt[span].flatten()
+
+    def _each(self, one: Run, thetas: Tensor) -> tuple[Tensor, Tensor]:
+        if self._batches and len(thetas) > 1:
             try:
                 return torch.func.vmap(one)(thetas)
             except (RuntimeError, ValueError, IndexError):  # A true error is raised again below.
-                self.batches = False
-        return torch.stack([one(theta) for theta in thetas])
+                self._batches = False
+        outputs, losses = zip(*map(one, thetas), strict=True)
+        return torch.stack(outputs), torch.stack(losses)

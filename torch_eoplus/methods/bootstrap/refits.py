@@ -4,6 +4,7 @@ import copy
 import random
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,15 @@ from torch_eoplus.methods.bootstrap.minimize import HISTORY, Descent, minimize
 from torch_eoplus.methods.bootstrap.objectives import BatchedObjective
 from torch_eoplus.methods.bootstrap.resamples import Resamples
 from torch_eoplus.methods.feasible import FeasibleSteps
-from torch_eoplus.methods.geometry import DampedGeometry, DenseGeometry, Geometry
+from torch_eoplus.methods.geometry import DampedGeometry, DenseGeometry
 from torch_eoplus.problem.constraints import Constraint
+from torch_eoplus.problem.linearization import Linearization
 from torch_eoplus.problem.parameters import named_parameters
 
 Train = Callable[[nn.Module, Any], nn.Module | None]
 """`(a copy of the model, resampled rows) -> None`, training in place, or the trained model."""
+
+Product = Callable[[Tensor], Tensor]
 
 ROWS_AT_ONCE = 2**15
 """Rows times replications in one pass. On a CPU, more would leave the cache and run slower."""
@@ -29,6 +33,8 @@ _ROWS_AT_ONCE_ON_ACCELERATOR = 2**19
 _MOST_STATE_VALUES = 2**25
 _MOST_DENSE_PARAMETERS = 512
 _NETWORK_ITERATIONS = 30
+_PENALTIES = (1, 3, 10, 30, 100, 1000)
+_PILOTS = 4
 _RUNAWAY = 200
 """A refit this many times further out than sampling explains has found no minimum."""
 
@@ -37,12 +43,16 @@ class Refit(ABC):
     """A way to retrain. It runs on one rank alone, with no communication.
 
     Attributes:
+        objective: The objective whose minimum on the original rows is θ̂, to score a θ by.
         together: How many replications to ask for in one call.
         must_move: Whether never changing θ is a mistake, rather than a fit that ties hold in place.
+        is_restrained: Whether the refits are held back so much that they understate the noise.
     """
 
+    objective: BatchedObjective
     together = 1
     must_move = False
+    is_restrained = False
 
     @abstractmethod
     def __call__(self, replications: Sequence[int]) -> tuple[Tensor, list[str | None]]:
@@ -50,56 +60,103 @@ class Refit(ABC):
 
 
 class WarmRefit(Refit):
-    """Minimises each resample's objective from the trained parameters.
-
-    A model that its rows do not pin down, such as a network, would overfit without end. It is held
-    near θ̂ by the quadratic penalty that the analytical approach uses as its damping.
-    """
+    """Minimises each resample's objective from the trained parameters, which the rows pin down."""
 
     def __init__(
-        self, resamples: Resamples, geometry: Geometry, constraint: Constraint | None
+        self, resamples: Resamples, geometry: DenseGeometry, constraint: Constraint | None
     ) -> None:
         self.resamples, self.objective = resamples, BatchedObjective(resamples.problem)
-        self.anchor = self.start = geometry.at.theta
-        self.penalty = torch.zeros_like(self.anchor)
-        if isinstance(geometry, DampedGeometry):
-            self.penalty = geometry.damping - resamples.problem.weight_decay
-        self.product, precondition = _curvature_model(geometry)
-        feasible = FeasibleSteps(constraint, self.product, self.anchor) if constraint else None
-        kinked, identified = geometry.at.metric.smoothed, isinstance(geometry, DenseGeometry)
-        tolerance = geometry.noise * (1e-3 if not identified else 1e-4 if kinked else 1e-8)
+        self.start, self.matrix, root = geometry.at.theta, geometry.matrix, geometry.root
+        kinked = geometry.at.metric.smoothed
         # Rounding, which is all that a model with no noise has left.
-        size = float(self.product(self.anchor[None].double())[0] @ self.anchor.double())
-        tolerance += torch.finfo(self.anchor.dtype).eps ** 2 * size
-        iterations = 100 if identified else _NETWORK_ITERATIONS
-        # With kinks, the kernel curvature beats a learned one, but it is only exact for a line.
-        learns = constraint is None and not (kinked and identified)
-        self.descent = Descent(precondition, tolerance, iterations, learns, feasible)
-        self.has_minimum = identified and not kinked and constraint is None
-        self.furthest = _RUNAWAY * (geometry.noise + 1e4 * tolerance)
+        rounding = torch.finfo(self.start.dtype).eps ** 2 * float(self._sizes(self.start[None]))
+        self.has_minimum = not kinked and constraint is None
+        self.furthest = _RUNAWAY * (geometry.noise + 1e4 * rounding)
         self.together = replications_at_once(resamples)
-        if not identified:
-            # What training left undone is common to all resamples, so it is done once.
-            self.start = self._minimize(resamples.problem.rows.shares[None])[0][0]
+        self.descent = Descent(
+            precondition=lambda vectors: (vectors.double() @ root.T @ root).to(vectors),
+            tolerance=geometry.noise * (1e-4 if kinked else 1e-8) + rounding,
+            iterations=100,
+            learns=self.has_minimum,  # At kinks, the kernel curvature beats a learned one.
+            feasible=_feasible(constraint, lambda vectors: vectors @ self.matrix, self.start),
+        )
 
     def __call__(self, replications: Sequence[int]) -> tuple[Tensor, list[str | None]]:
         """Return each replication's θ, shape (r, p), and why it failed if it did."""
-        thetas, finished = self._minimize(self.resamples.shares(replications))
-        if not self.has_minimum:
-            return thetas, [None] * len(thetas)
-        shifts = (thetas - self.anchor).double()
-        sound = finished & ((shifts * self.product(shifts)).sum(1) <= self.furthest)
+        shares = self.resamples.shares(replications)
+        thetas, finished = minimize(
+            lambda thetas, which: self.objective.values_and_gradients(thetas, shares[which]),
+            self.start.expand(len(shares), -1),
+            self.descent,
+        )
+        sound = finished & (self._sizes(thetas - self.start) <= self.furthest)
         failure = "it reached no minimum near the trained model, as with separable classes"
-        return thetas, [None if good else failure for good in sound.tolist()]
+        return thetas, [failure if self.has_minimum and not ok else None for ok in sound.tolist()]
 
-    def _minimize(self, shares: Tensor) -> tuple[Tensor, Tensor]:
+    def _sizes(self, shifts: Tensor) -> Tensor:
+        return (shifts.double() @ self.matrix * shifts).sum(1)
+
+
+class ProximalRefit(Refit):
+    """Retrains a flexible model, such as a network, on each resample while holding it near θ̂.
+
+    Such a model is at no minimum, and would train on whatever the resample. So the pull of the
+    original rows on its outputs is taken out of the objective, which makes θ̂ their exact minimum.
+    A quadratic penalty then keeps the refits where averaging their parameters makes sense.
+    """
+
+    def __init__(
+        self, resamples: Resamples, geometry: DampedGeometry, constraint: Constraint | None
+    ) -> None:
+        problem, self.start = resamples.problem, geometry.at.theta
+        at = geometry.at if problem is geometry.problem else Linearization(problem, self.start)
+        self.resamples, self.together = resamples, replications_at_once(resamples)
+        self.objective = BatchedObjective(problem, at.slopes * problem.rows.shares[:, None])
+        dense = len(self.start) <= _MOST_DENSE_PARAMETERS
+        matrix = geometry.gauss_newton.matrix if dense else None
+        least = geometry.damping - problem.weight_decay
+        for multiple in _PENALTIES:
+            self.penalty, self.is_restrained = multiple * least, multiple > 1
+            self.descent = self._descent(geometry, matrix, constraint)
+            # Every rank runs the same pilot, and the first decides in case rounding differs.
+            if geometry.problem.ranks.broadcast(_is_nearly_linear(at, self._pilot())):
+                break
+
+    def __call__(self, replications: Sequence[int]) -> tuple[Tensor, list[str | None]]:
+        """Return each replication's θ, shape (r, p). Steps only descend, so none fails."""
+        shares = self.resamples.shares(replications)
+        decay = self.resamples.problem.weight_decay * self.start
+
         def objectives(thetas: Tensor, which: Tensor) -> tuple[Tensor, Tensor]:
             values, gradients = self.objective.values_and_gradients(thetas, shares[which])
-            shifts = thetas - self.anchor
+            shifts = thetas - self.start
             pull = self.penalty * shifts
-            return values + (pull * shifts).sum(1).double() / 2, gradients + pull
+            return values + ((pull / 2 - decay) * shifts).sum(1), gradients + pull - decay
 
-        return minimize(objectives, self.start.expand(len(shares), -1), self.descent)
+        thetas, _ = minimize(objectives, self.start.expand(len(shares), -1), self.descent)
+        return thetas, [None] * len(shares)
+
+    def _pilot(self) -> Tensor:
+        starts = range(0, _PILOTS, self.together)
+        return torch.cat([self(range(i, min(i + self.together, _PILOTS)))[0] for i in starts])
+
+    def _descent(
+        self, geometry: DampedGeometry, matrix: Tensor | None, constraint: Constraint | None
+    ) -> Descent:
+        damping = self.penalty + geometry.problem.weight_decay
+        product: Product
+        precondition: Product
+        if matrix is None:
+            diagonal = geometry.units + damping
+            product, precondition = diagonal.mul, diagonal.reciprocal().mul
+        else:
+            # Long steps in nearly flat directions would leave the range in which it is linear.
+            damped = matrix + (damping + 1e-2 * geometry.units).diag()
+            product = partial(torch.matmul, other=damped)
+            precondition = partial(torch.matmul, other=damped.inverse().to(self.start))
+        feasible = _feasible(constraint, product, self.start)
+        tolerance = 1e-3 * geometry.noise
+        return Descent(precondition, tolerance, _NETWORK_ITERATIONS, feasible is None, feasible)
 
 
 class UserRefit(Refit):
@@ -109,6 +166,7 @@ class UserRefit(Refit):
 
     def __init__(self, resamples: Resamples, train: Train) -> None:
         self.resamples, self.train, self.problem = resamples, train, resamples.problem
+        self.objective = BatchedObjective(self.problem)
 
     def __call__(self, replications: Sequence[int]) -> tuple[Tensor, list[str | None]]:
         """Return each replication's θ, shape (r, p), and why it failed if it did."""
@@ -160,18 +218,19 @@ def replications_at_once(resamples: Resamples) -> int:
     return max(min(rows // batch, _MOST_STATE_VALUES // state), 1)
 
 
-def _curvature_model(
-    geometry: Geometry,
-) -> tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]:
-    """Return products with a stand-in for the curvature, in float64, and with its inverse."""
-    if isinstance(geometry, DenseGeometry):
-        matrix, root = geometry.matrix, geometry.root
-        return lambda v: v @ matrix, lambda v: (v.double() @ root.T @ root).to(v)
-    assert isinstance(geometry, DampedGeometry)
-    if len(geometry.damping) > _MOST_DENSE_PARAMETERS:
-        diagonal = geometry.units + geometry.damping
-        return lambda v: v * diagonal, lambda v: v / diagonal
-    matrix = geometry.gauss_newton.matrix + geometry.damping.diag()
-    # Long steps in nearly flat directions would leave the range in which a network is linear.
-    inverse = torch.linalg.inv(matrix + 1e-2 * geometry.units.diag()).to(geometry.damping)
-    return lambda v: v @ matrix, lambda v: v @ inverse
+def _feasible(
+    constraint: Constraint | None, product: Product, like: Tensor
+) -> FeasibleSteps | None:
+    return None if constraint is None else FeasibleSteps(constraint, product, like)
+
+
+def _is_nearly_linear(at: Linearization, thetas: Tensor) -> bool:
+    """Tell whether the model's derivative at θ̂ predicts these refits better than no move does."""
+    predicted = at.push(thetas - at.theta)
+    moves = torch.stack([at.problem.outputs_at(theta) - at.outputs for theta in thetas])
+    moves = moves.reshape(predicted.shape)
+    missed, whole = (
+        float(at.problem.rows.mean(at.metric.root_transposed(one).square().sum((0, 2))))
+        for one in (moves - predicted, moves)
+    )
+    return missed <= whole

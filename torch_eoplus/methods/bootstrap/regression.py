@@ -46,6 +46,8 @@ class BootstrapFit:
         self._draws = Rows(self.mean.new_ones(self.count), None, Ranks(None, self.mean.device))
         self.means, self.sketch = map(self._draws.centred, (summary.means, summary.sketch))
         self.noise = float(self.sketch.square().sum()) / self.count
+        restrained = replications.refit.is_restrained and geometry.noise > self.noise
+        self._seen = self.noise / geometry.noise if restrained else 1.0
         self._covariance = summary.covariance
         self._reference = reference_covariance(moments, values)
         # The variance is known only as well as both the rows and the replications allow.
@@ -62,7 +64,9 @@ class BootstrapFit:
         remainder, imported = self._errors(matrix, columns)
         ratio, error = self._draws.variance_ratio(remainder, self.sketch)
         ratio += float(imported.square().sum()) / self.noise if self.noise > 0 else 0
-        gain = Gain(ratio * self.inflation(spectrum.rank), error)
+        gain = Gain(
+            1 - self._seen * (1 - ratio * self.inflation(spectrum.rank)), self._seen * error
+        )
         return Adjustment(matrix, self.geometry.sizes(matrix.T), gain)
 
     def imported_risk(self, matrix: Tensor) -> float:
