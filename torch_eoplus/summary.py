@@ -76,6 +76,8 @@ def _found(findings: Findings) -> str:
 
 
 def _gain(findings: Findings) -> str:
+    if findings.risk_ratio > 1.03:
+        return f"None: expect {findings.risk_ratio - 1:.0%} more excess risk than with no shift."
     if findings.risk_ratio >= 0.97 or findings.verdict == "no_gain":
         return "None that stands out from sampling error."
     amount = f"{1 - findings.risk_ratio:.0%} less excess risk (ratio {findings.risk_ratio:.2f})"

@@ -30,15 +30,16 @@ class Spectrum:
         diagonal = matrix.diagonal().abs()
         scale = torch.where(diagonal > 0, diagonal, 1).rsqrt()
         values, vectors = torch.linalg.eigh(matrix * scale * scale[:, None])
-        kept = values.abs() > cutoff * (values.abs().max() if len(values) else 0)
-        vectors = vectors * scale[:, None]
-        self.values = values[kept]
+        sizes, vectors = values.abs(), vectors * scale[:, None]
+        kept = sizes > cutoff * (sizes.max() if len(values) else 0)
+        self.rank = int(kept.sum())
+        self.values, self.root = values, vectors.T * sizes.rsqrt()[:, None]
+        if self.rank < len(matrix):
+            self.values, self.root = values[kept], self.root[kept]
+            if moore_penrose:
+                null = torch.linalg.qr(vectors[:, ~kept]).Q
+                self.root = self.root - self.root @ null @ null.T
         self.signs = self.values.sign()
-        self.root = (vectors[:, kept] * self.values.abs().rsqrt()).T
-        self.rank = len(self.values)
-        if moore_penrose and self.rank < len(matrix):
-            null = torch.linalg.qr(vectors[:, ~kept]).Q
-            self.root = self.root - self.root @ null @ null.T
 
     def __call__(self, vectors: Tensor) -> Tensor:
         """Return the pseudo-inverse times vectors of shape (..., size), in float64."""

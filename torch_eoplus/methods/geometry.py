@@ -170,7 +170,7 @@ class DenseGeometry(Geometry):
         values = self.spectrum.rank * self.rows.count * at.width
         self.exact = self.spectrum.rank <= MOST_EXACT_DIRECTIONS and values <= _MOST_SKETCH_VALUES
 
-    @property
+    @cached_property
     def is_definite(self) -> bool:
         """Whether the curvature has no negative direction."""
         return bool((self.spectrum.signs > 0).all())

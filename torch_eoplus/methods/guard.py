@@ -7,6 +7,7 @@ scaled by the size expected if the claim is true over the size seen.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -151,9 +152,7 @@ def shrink(gain: Gain, spread: Tensor, seen: float) -> tuple[float, float]:
     if not gain.worthwhile or expected <= 0 or squares <= 0:
         return 0.0, 1.0
     dimensions = max(expected**2 / squares, 1.0)
-    typical = special.chdtri(dimensions, _LEVELS) / dimensions
-    cost = float(((1 - kept_part(typical, dimensions)) ** 2 * typical).mean())
-    ratio = gain.ratio + (1 - gain.ratio) * cost
+    ratio = gain.ratio + (1 - gain.ratio) * _cost(round(dimensions, 1))
     if ratio >= 1 - SMALLEST_GAIN:
         return 0.0, 1.0
     return float(kept_part(seen / expected, dimensions)), ratio
@@ -167,6 +166,13 @@ def kept_part(excess: Any, dimensions: float) -> Any:
     """
     sharpness = max(dimensions - 2, 0) / (dimensions + 2)
     return np.maximum(excess / (1 + 0.55 * sharpness), 1) ** -(1 + 1.6 * sharpness)
+
+
+@lru_cache(maxsize=1024)
+def _cost(dimensions: float) -> float:
+    """Return the part of a true claim's gain that the scaling gives up on average."""
+    typical = special.chdtri(dimensions, _LEVELS) / dimensions
+    return float(((1 - kept_part(typical, dimensions)) ** 2 * typical).mean())
 
 
 def status(plausible: bool, scale: float) -> Status:

@@ -30,9 +30,11 @@ def sandwich(
     if not geometry.exact:
         return _TOO_LARGE
     rows, at = geometry.rows, geometry.at
-    bread = torch.linalg.pinv(_whitened_curvature(geometry, objective), hermitian=True)
-    influence = geometry.sketch(objective.parts[0].slopes(at)) @ bread
-    imported = bread @ _unlabelled_covariance(geometry, objective) @ bread
+    influence = geometry.sketch(objective.parts[0].slopes(at))
+    imported = _unlabelled_covariance(geometry, objective)
+    if objective.parts[0].terms:
+        bread = torch.linalg.pinv(_whitened_curvature(geometry, objective), hermitian=True)
+        influence, imported = influence @ bread, bread @ imported @ bread
     fitted = len(objective.parts[0].terms)
     if explicit is not None:
         fit, matrix = explicit

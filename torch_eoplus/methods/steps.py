@@ -43,11 +43,11 @@ def finish_training(geometry: DenseGeometry, steps: int, *, strict: bool) -> Den
     Separable classes have none. With `strict`, nor has a model that one full step fails to
     improve as predicted, which is how a network's nearly flat directions show.
     """
+    if is_converged(geometry):
+        return geometry
     objective = Objective.corrected(geometry.problem)
     point = objective.at(geometry.at.theta, geometry.at)
     for _ in range(steps):
-        if is_converged(geometry):
-            return geometry
         step = -geometry.solve(geometry.gradient[None])[0]
         if strict:
             moved: Point | None = objective.at(point.theta + step.to(point.theta))
@@ -61,6 +61,8 @@ def finish_training(geometry: DenseGeometry, steps: int, *, strict: bool) -> Den
         point, geometry = moved, geometry.moved_to(moved.linearizations[0])
         if not geometry.is_definite:
             return None
+        if is_converged(geometry):
+            return geometry
     return geometry if geometry.leftover <= 0.1 * geometry.noise else None
 
 

@@ -1,5 +1,6 @@
 """Arrays and pandas objects as tensors, with text and missing values refused by name."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,8 @@ def as_tensor(value: Any, name: str) -> Tensor:
 
 def require_finite(values: Tensor, name: str, first_row: int = 0) -> None:
     """Refuse NaN and infinity, naming the first row that has one."""
-    if not values.is_floating_point() or bool(values.isfinite().all()):
+    # The sum is the quick test, and can overflow where every value is finite.
+    if not values.is_floating_point() or math.isfinite(values.sum()) or values.isfinite().all():
         return
     place = (~values.isfinite()).nonzero()[0].tolist()
     where = f" in row {first_row + place[0]}" if place else ""
