@@ -85,7 +85,11 @@ def location(moments: Any, kind: str, rows: int) -> list[list[float]]:
         mean = eo.Decision(data.mean())
         fits = [corrected(mean, nn.MSELoss(), moments, data, guard=on) for on in (False, True)]
         estimates.append([float(data.mean()), *fits, float(data.quantile(0.5))])
-    return (np.array(estimates).T ** 2).tolist()
+    errors = np.array(estimates).T
+    if kind == "normal":
+        # The mean is independent of every estimate's distance from it, so their product averages 0.
+        return (errors[0] ** 2 + (errors - errors[0]) ** 2).tolist()
+    return (errors**2).tolist()
 
 
 def candidates() -> dict[str, Any]:
