@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 from torch import Tensor
-from torch.func import functional_call, grad, jvp, vjp
+from torch.func import functional_call, grad, vjp
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from benchmarks.influence_tasks import DAMPING, TASKS, TOLERANCE, Task, seconds
@@ -34,7 +34,7 @@ CASES = [
 
 def checked(task: Task, solutions: Tensor) -> tuple[float, Tensor]:
     """Return the worst residual, and the scores that the solutions imply, by float64 torch.func."""
-    task = copy.deepcopy(task)
+    gradients, task = task.test_gradients().double(), copy.deepcopy(task)
     task.model.double()
     task.train, task.test = (
         tuple(column.double() if column.is_floating_point() else column for column in rows)
@@ -54,11 +54,11 @@ def checked(task: Task, solutions: Tensor) -> tuple[float, Tensor]:
     with sdpa_kernel(SDPBackend.MATH):
         outputs, pull = vjp(outputs_at, theta)
         push = vjp(pull, outputs)[1]
+        curve = vjp(lambda outputs: grad(task.loss)(outputs, task.train[1]), outputs)[1]
         slopes, residuals, scores = task.slopes(), [], []
-        for solution, gradient in zip(solutions.double(), task.test_gradients(), strict=True):
+        for solution, gradient in zip(solutions.double(), gradients, strict=True):
             pushed = push((solution,))[0]
-            curved = jvp(lambda o: grad(task.loss)(o, task.train[1]), (outputs,), (pushed,))[1]
-            residual = pull(curved)[0] + DAMPING * solution - gradient
+            residual = pull(curve(pushed)[0])[0] + DAMPING * solution - gradient
             residuals.append(float(residual.norm() / gradient.norm()))
             scores.append((pushed * slopes).sum(1))
     torch.backends.mha.set_fastpath_enabled(True)
@@ -98,7 +98,7 @@ def measure(name: str, threads: int, peers: list[str], python: Path | None) -> l
     def row(method: str, taken: float, residual: float | None, scores: Tensor) -> list[str]:
         gap = float((scores - exact).norm() / exact.norm())
         figures = f"{taken:.2f}", f"{taken / unit:.0f}", f"{taken / ours:.1f}"
-        checks = "none" if residual is None else f"{residual:.1e}", f"{gap:.0e}"
+        checks = "none" if residual is None else f"{residual:.1e}", f"{gap:.1e}"
         return [name, str(threads), method, *figures, *checks]
 
     rows = [row(OURS, ours, residual, scores)]

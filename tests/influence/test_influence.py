@@ -52,6 +52,15 @@ def test_every_method_against_dense_algebra():
         assert error(values, scores.gather(1, indices)) < 1e-5
 
 
+def test_a_confident_row_keeps_its_gradient_in_float32():
+    model, loss = nn.Linear(3, 3), nn.CrossEntropyLoss()
+    nn.init.eye_(model.weight)
+    train = torch.randn(20, 3), torch.randint(3, (20,))
+    test = torch.tensor([[20.0, 0, 1]]), torch.tensor([0])
+    scores = Influence(model, loss, train).scores(test)
+    assert error(scores, reference.scores(model, loss, train, test, 0.01)) < 1e-4
+
+
 def test_scores_predict_leave_one_out_retraining():
     rows, decay = 150, 0.01
     x = torch.randn(rows + 5, 4).double()

@@ -80,7 +80,13 @@ class Linearization:
     @cached_property
     def slopes(self) -> Tensor:
         """∂ℓᵢ/∂outputᵢ, shape (rows, k), so that row i's gradient is Jᵢᵀ·slopesᵢ."""
-        return self.problem.loss.slopes(self.outputs, self.problem.targets).reshape(-1, self.width)
+        slopes = self.problem.loss.slopes(self.outputs, self.problem.targets)
+        if self.problem.loss.family == "logits":
+            # They sum to zero. For a confident row, p − 1 is all rounding, but the rest are exact.
+            likeliest = self.outputs.argmax(1, keepdim=True)
+            rest = slopes.scatter(1, likeliest, 0)
+            slopes = rest.scatter(1, likeliest, -rest.sum(1, keepdim=True))
+        return slopes.reshape(-1, self.width)
 
     @cached_property
     def metric(self) -> OutputMetric:
