@@ -97,6 +97,18 @@ def test_known_layers_do_not_need_the_general_path(name, kind, monkeypatch):
         assert kind in map(type, Linearization(problem).kept[0][1].parts)
 
 
+@pytest.mark.parametrize("shape", [(4, 1), (4, 3), (30, 3)])
+@pytest.mark.parametrize("change", ["none", "no bias", "frozen bias", "hook"])
+def test_a_bare_linear_layer(shape, change):
+    model, rows = nn.Linear(*shape, bias=change != "no bias"), reference.regression(9, *shape)
+    if change == "frozen bias":
+        model.bias.requires_grad_(False)
+    if change == "hook":
+        model.register_forward_hook(lambda _, __, output: output.tanh())
+    expected = reference.scores(model, nn.MSELoss(), rows, rows, 0.01)
+    assert reference.error(Influence(model, nn.MSELoss(), rows).scores(rows), expected) < 1e-5
+
+
 def test_wrappers_are_seen_through():
     model, train, test = reference.mlp(), reference.regression(9), reference.regression(2)
     expected = reference.scores(model, nn.MSELoss(), train, test, 0.01)

@@ -151,7 +151,10 @@ def _state_restored(model: nn.Module) -> Iterator[None]:
 
 @contextmanager
 def _random_state_restored(device: torch.device) -> Iterator[None]:
-    python_state, numpy_state = random.getstate(), np.random.get_state()
+    python_state = random.getstate()
+    numpy_state: Any = np.random.get_state()
+    if isinstance(numpy_state, tuple):  # A list is set three times as fast as an array.
+        numpy_state = (numpy_state[0], numpy_state[1].tolist(), *numpy_state[2:])
     devices = [] if device.type == "cpu" else [device]
     try:
         with torch.random.fork_rng(devices, device_type=device.type):

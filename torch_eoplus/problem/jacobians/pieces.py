@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_eoplus.errors import UnsupportedError
 from torch_eoplus.problem import trees
 from torch_eoplus.problem.batches import Batches
+from torch_eoplus.problem.forward import default_forward
 from torch_eoplus.problem.model import Point
 from torch_eoplus.problem.problem import Problem
 from torch_eoplus.problem.trees import Batch
@@ -74,6 +75,7 @@ class Profile:
     Attributes:
         activations: How many numbers a row's backward pass needs.
         custom_functions: The names of the `autograd.Function`s between θ and the output.
+        is_linear: Whether the model is one `nn.Linear` on a table, so that nothing needs probing.
         failed: The transforms of `torch.func` that have failed, and are not tried again.
         strides: What `tracing` has found of the place of the rows in each layer.
     """
@@ -85,7 +87,11 @@ class Profile:
         self.strides: dict[Any, list[int | None]] = {}
         self._divisible: bool | None = None
         rows = problem.spans[0].stop
-        if problem.tapes:
+        self.is_linear = _is_bare_linear(problem)
+        if self.is_linear:
+            self.activations = len(problem.theta) // problem.outputs.shape[1]
+            self.activations += problem.outputs.shape[1]
+        elif problem.tapes:
             self._measure(Piece(problem, None, rows, tape=0))
         elif not self.runs_on_fewer_rows(problem):
             self._measure(Piece(problem, next(iter(problem.batches)), rows))
@@ -172,6 +178,18 @@ def pieces(problem: Problem, copies: int, first_row: int = 0) -> Iterator[tuple[
             stop = min(start + step, span.stop)
             if stop > first_row:
                 yield slice(start, stop), whole[start - span.start : stop - span.start]
+
+
+def _is_bare_linear(problem: Problem) -> bool:
+    module, everywhere = problem.model.module, torch.nn.modules.module
+    return (
+        type(module) is torch.nn.Linear
+        and problem.forward is default_forward
+        and problem.outputs.ndim == 2
+        and list(problem.space.shapes) == ["weight", "bias"][: 1 + (module.bias is not None)]
+        and not (module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module))
+        and not (everywhere._global_forward_hooks or everywhere._global_forward_pre_hooks)
+    )
 
 
 def _custom_functions(output: Tensor) -> set[str]:

@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from torch_eoplus.problem.jacobians.general import GeneralJacobian, uneven
 from torch_eoplus.problem.jacobians.layered import LayeredJacobian
@@ -37,6 +38,10 @@ def trace(
     problem, space = piece.problem, piece.problem.space
     if piece.rows * problem.outputs[0].numel() * profile(problem).activations > _MOST_SLOPES:
         return None
+    if profile(problem).is_linear and isinstance(piece.batch, tuple | list):
+        inputs = piece.batch[0]
+        if inputs.ndim == 2 and inputs.layout == torch.strided and piece.selection is None:
+            return _linear_model(inputs, space.unflatten(theta))
     leaves = {n: v.detach().clone().requires_grad_() for n, v in space.unflatten(theta).items()}
     with torch.enable_grad(), LayerRecorder(leaves) as recorder:
         output = piece(leaves)
@@ -69,10 +74,21 @@ def trace(
         spans = {name: own for name, own in recorder.spans.items() if name in others}
         blocks = columns.split([leaves[name].numel() for name in spans], dim=2)
         parts += map(DensePart, spans.values(), map(Tensor.contiguous, blocks))
-    jacobian = LayeredJacobian(parts, space.size)
-    if space.size <= _ONE_MATRIX:
-        jacobian = LayeredJacobian.from_dense(jacobian.dense())
-    return output.detach(), jacobian
+    return output.detach(), _assembled(parts, space.size)
+
+
+def _assembled(parts: Sequence[Part], size: int) -> LayeredJacobian:
+    jacobian = LayeredJacobian(parts, size)
+    return LayeredJacobian.from_dense(jacobian.dense()) if size <= _ONE_MATRIX else jacobian
+
+
+def _linear_model(inputs: Tensor, values: Mapping[str, Tensor]) -> tuple[Tensor, LayeredJacobian]:
+    weight, size = values["weight"], sum(value.numel() for value in values.values())
+    slopes = torch.diag(weight.new_ones(len(weight))).repeat(len(inputs), 1, 1)
+    parts: list[Part] = [OuterPart(slice(0, weight.numel()), slopes, inputs.contiguous())]
+    if "bias" in values:
+        parts.append(DensePart(slice(weight.numel(), size), slopes))
+    return functional.linear(inputs, weight, values.get("bias")), _assembled(parts, size)
 
 
 def _differentiate(
