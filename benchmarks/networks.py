@@ -106,7 +106,7 @@ def main() -> None:
     """Run the simulated cases, or with --data the real ones."""
     parser = report.parser(__doc__)
     parser.add_argument("--data", type=Path, help="the folder of real data")
-    parser.add_argument("--first-seed", type=int, default=100_000)
+    parser.add_argument("--first-seed", type=int, default=200_000)
     parser.add_argument("--seeds", type=int, default=10)
     arguments = parser.parse_args()
     torch.set_num_threads(1)

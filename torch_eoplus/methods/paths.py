@@ -1,23 +1,25 @@
 """Re-linearised steps for a flexible model, with damping and stopping chosen on validation data."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_eoplus.findings import PathPoint
 from torch_eoplus.influence.inverse import truncated_solve
 from torch_eoplus.methods.geometry import DampedGeometry
-from torch_eoplus.methods.objective import Objective, Point
+from torch_eoplus.methods.objective import Objective
 from torch_eoplus.methods.pooled import WeightedTerms
 from torch_eoplus.methods.steps import line_search
 from torch_eoplus.problem.problem import Problem
 from torch_eoplus.progress import track
 
-_DAMPED_STEPS = 8
-_RIDGE_STEPS = 20
+_STEPS = 16
+_STEPS_BESIDE_RIDGE = 6
+_ITERATIONS = 8
 _PATIENCE = 3
 _LEAST_DAMPING = 1e-4
 _MOMENTUM = 0.5
@@ -100,10 +102,11 @@ def search_paths(
             if step >= warm_up and since_best >= _PATIENCE:
                 return
 
-    count = steps or _DAMPED_STEPS
+    ridge = ridge and not geometry.is_heavy
+    count = steps or (_STEPS_BESIDE_RIDGE if ridge else _STEPS)
     follow(damped_path(objective, geometry, count), f"{name}, damped", count, 0)
-    if ridge and not geometry.is_heavy:
-        count = steps or _RIDGE_STEPS
+    if ridge:
+        count = steps or _STEPS
         follow(ridge_path(objective, geometry, count), f"{name}, ridge", count, count // 2)
 
 
@@ -114,18 +117,9 @@ def damped_path(
 
     Holding the leftover training gradient fixed over several steps would diverge.
     """
-    point: Point | None = objective.at(geometry.at.theta, geometry.at)
-    for index in range(steps):
-        assert point is not None
-        damping = geometry.damping
-        if relaxing and geometry.options.damping is None:
-            level = max(3e-2 / 2.5**index, _LEAST_DAMPING)
-            damping = level * geometry.units + objective.weight_decay
-        step = _newton_step(objective, point, damping, 0 * damping)
-        point = line_search(objective, point, step)
-        if point is None:
-            return
-        yield point.theta
+    levels = (max(2e-2 / 3.5**index, _LEAST_DAMPING) for index in range(steps))
+    dampings = (_damping(geometry, level if relaxing else geometry.level) for level in levels)
+    return _descend(objective, geometry, ((damping, 0 * damping) for damping in dampings))
 
 
 def ridge_path(objective: Objective, geometry: DampedGeometry, steps: int) -> Iterator[Tensor]:
@@ -134,23 +128,31 @@ def ridge_path(objective: Objective, geometry: DampedGeometry, steps: int) -> It
     Early stopping leaves a network rough with what remains of its random start, which steps on
     the loss alone cannot remove. The penalty clears it, and the fit returns as the penalty fades.
     """
-    at, space = geometry.at, geometry.problem.space
-    is_weight = {n: torch.full_like(t, t.ndim > 1) for n, t in space.unflatten(at.theta).items()}
+    theta, space = geometry.at.theta, geometry.problem.space
+    is_weight = {n: torch.full_like(t, t.ndim > 1) for n, t in space.unflatten(theta).items()}
     shape = geometry.units * space.flatten(is_weight)
-    size = float(shape @ at.theta.square())
+    size = float(shape @ theta.square())
     strongest, weakest = _ridge_range(geometry)
     if size == 0 or not 0 < weakest < strongest:
-        return
-    least = geometry.options.damping
-    damping = _LEAST_DAMPING * geometry.units if least is None else torch.full_like(shape, least)
-    point, previous = objective.at(at.theta, at), 0 * shape
-    for index in range(steps):
-        ridge = shape * (strongest / size * (weakest / strongest) ** (index / max(steps - 1, 1)))
+        return iter(())
+    damping, strengths = _damping(geometry, _LEAST_DAMPING), np.geomspace(strongest, weakest, steps)
+    return _descend(objective, geometry, ((damping, shape * (s / size)) for s in strengths))
+
+
+def _descend(
+    objective: Objective, geometry: DampedGeometry, schedule: Iterable[tuple[Tensor, Tensor]]
+) -> Iterator[Tensor]:
+    """Take a Gauss-Newton step with momentum for each damping and ridge of the schedule."""
+    point = objective.at(geometry.at.theta, geometry.at)
+    previous = 0 * point.theta
+    for damping, ridge in schedule:
 
         def penalty(theta: Tensor, ridge: Tensor = ridge) -> float:
             return float(ridge @ theta.square()) / 2
 
-        step = _newton_step(objective, point, damping + objective.weight_decay, ridge)
+        gradient = objective.gradient(point) + ridge * point.theta
+        curvature = objective.curvature(point)
+        step = -truncated_solve(curvature, damping + ridge, gradient[None], 0.1, _ITERATIONS)[0]
         moved = objective.at(point.theta + step + _MOMENTUM * previous)
         if not moved.value + penalty(moved.theta) < point.value + penalty(point.theta):
             moved = line_search(objective, point, step / 2, penalty) or point
@@ -158,9 +160,11 @@ def ridge_path(objective: Objective, geometry: DampedGeometry, steps: int) -> It
         yield point.theta
 
 
-def _newton_step(objective: Objective, point: Point, damping: Tensor, ridge: Tensor) -> Tensor:
-    gradient = objective.gradient(point) + ridge * point.theta
-    return -truncated_solve(objective.curvature(point), damping + ridge, gradient[None], 0.1, 10)[0]
+def _damping(geometry: DampedGeometry, level: float) -> Tensor:
+    """Return `level` in the geometry's units, unless the user has set the damping."""
+    if geometry.options.damping is not None:
+        return geometry.damping
+    return level * geometry.units + geometry.problem.weight_decay
 
 
 def _ridge_range(geometry: DampedGeometry) -> tuple[float, float]:
