@@ -1,17 +1,17 @@
 """The newsvendor methods that the simulation and the real study both compare."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 
 from torch_eoplus.contextual import WeightedCorrector
-from torch_eoplus.contextual.adjustments import Method
+from torch_eoplus.contextual.methods import Choice, localized
 
 
 def orders_by(
-    corrector: WeightedCorrector, methods: Mapping[str, Method], features: Any, mean: Any
+    corrector: WeightedCorrector, methods: Mapping[str, Choice], features: Any, mean: Any
 ) -> dict[str, np.ndarray]:
     """Return what `predict` would under each method, without refitting the weights for each."""
     fitted = corrector._require_fitted()
@@ -19,7 +19,7 @@ def orders_by(
     blocks = list(fitted.history.neighborhoods(queries))
     orders = {}
     for name, method in methods.items():
-        decide = method._rule(fitted.history, fitted.solver)
+        decide = localized(method)._rule(fitted.history, fitted.solver)
         decisions = torch.cat([decide(near, mean[rows, None]) for rows, near in blocks])
         orders[name] = decisions[:, 0].clamp(corrector._floor).numpy()
     return orders
@@ -31,7 +31,7 @@ def residual_quantile(demand: Any, past_forecast: Any, forecast: Any, level: flo
     return np.asarray(forecast) + np.quantile(residuals, level, method="inverted_cdf")
 
 
-def over_grid(name: str, method: type[Method], strengths: Any) -> dict[str, Method]:
+def over_grid(name: str, method: Callable[[float], Choice], strengths: Any) -> dict[str, Choice]:
     """Return the method at each strength and at its negative, keyed `name strength`."""
     return {f"{name} {sign * s:g}": method(sign * s) for s in strengths for sign in (1, -1)}
 

@@ -16,17 +16,8 @@ from benchmarks.contextual_methods import (
     over_grid,
     residual_quantile,
 )
-from torch_eoplus import NewsvendorLoss
-from torch_eoplus.contextual import (
-    Analytic,
-    Fixed,
-    Forest,
-    NearestNeighbors,
-    Recentered,
-    Tree,
-    WeightedCorrector,
-    baselines,
-)
+from torch_eoplus import Analytic, Fixed, NewsvendorLoss, baselines
+from torch_eoplus.contextual import Forest, NearestNeighbors, Recentered, Tree, WeightedCorrector
 
 LOSS = NewsvendorLoss(cost=1, price=5)
 WEIGHTS = {"kNN": NearestNeighbors(), "tree": Tree(), "forest": Forest()}
@@ -34,7 +25,7 @@ METHODS = {
     "EO-M": Analytic(),
     "fixed": Fixed(-1),
     **over_grid("χ²", baselines.ChiSquareDRO, [0.001, 0.005, 0.01, 0.05, 0.1, 0.5, 1]),
-    **over_grid("regularised", baselines.Regularized, [1e-4, 1e-3, 0.01, 0.05, 0.1, 0.5, 1, 5]),
+    **over_grid("regularised", baselines.Regularization, [1e-4, 1e-3, 0.01, 0.05, 0.1, 0.5, 1, 5]),
 }
 # Lam and Wang's table: the cost of EO, then the savings of EO-M, fixed, feature, χ², regularised.
 PAPER = {

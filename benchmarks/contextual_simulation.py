@@ -15,15 +15,8 @@ from benchmarks.contextual_methods import (
     over_grid,
     residual_quantile,
 )
-from torch_eoplus import NewsvendorLoss
-from torch_eoplus.contextual import (
-    Analytic,
-    Bootstrap,
-    Kernel,
-    NearestNeighbors,
-    WeightedCorrector,
-    baselines,
-)
+from torch_eoplus import Analytic, Bootstrap, Fixed, NewsvendorLoss, baselines
+from torch_eoplus.contextual import Kernel, NearestNeighbors, Reweighted, WeightedCorrector
 
 QUERIES = 200
 NOISES = {"normal": stats.norm(), "Laplace": stats.laplace(scale=math.sqrt(0.5))}
@@ -33,14 +26,14 @@ FORECASTS = ("exact", "noisy", "forest")
 BAD_FORECASTS = ("noise", "+2 sd", "−2 sd")
 WITH_FORECAST = {
     "bootstrap": Bootstrap(),
-    "mean shift": baselines.MeanShift(),
-    "reweighted": baselines.Reweighted(),
+    "mean shift": Fixed(-1),
+    "reweighted": Reweighted(),
 }
 WITHOUT_FORECAST = {
     **over_grid("χ²", baselines.ChiSquareDRO, np.arange(1, 11) * 0.003),
     **over_grid("CVaR", baselines.CVaR, np.arange(1, 20) * 0.05),
     **over_grid(
-        "regularised", baselines.Regularized, [0.001, 0.003, 0.01, *np.arange(1, 10) * 0.03]
+        "regularised", baselines.Regularization, [0.001, 0.003, 0.01, *np.arange(1, 10) * 0.03]
     ),
 }
 # Excess costs: a row for each repeat, and a column for each (setting, forecast, method).

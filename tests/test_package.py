@@ -28,7 +28,6 @@ PUBLIC = [
     "",
     ".baselines",
     ".contextual",
-    ".contextual.baselines",
     ".lightning",
     ".metrics",
     ".plots",

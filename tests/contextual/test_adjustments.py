@@ -12,8 +12,8 @@ from tests.contextual.data import (
     smooth_weights,
     weighted_quantiles,
 )
-from torch_eoplus import EOPlusError
-from torch_eoplus.contextual import Analytic, Bootstrap, Fixed, NearestNeighbors, WeightedCorrector
+from torch_eoplus import Analytic, Bootstrap, EOPlusError, Fixed
+from torch_eoplus.contextual import NearestNeighbors, WeightedCorrector
 
 DATA = market()
 
@@ -38,7 +38,7 @@ def test_analytic_follows_the_paper_query_by_query():
     ("loss", "method"),
     [
         (LOSS, Analytic()),
-        (LOSS, Bootstrap(2000)),
+        (LOSS, Bootstrap(replications=2000)),
         (lambda order, demand: order - 5 * order.minimum(demand), Analytic()),
     ],
 )
@@ -54,7 +54,7 @@ def test_the_adjustment_is_the_known_optimum(loss, method, noise, optimal):
     assert shift.item() / gap == pytest.approx(optimal, rel=0.1)
 
 
-@pytest.mark.parametrize("method", [Analytic(), Bootstrap(50), Fixed()])
+@pytest.mark.parametrize("method", [Analytic(), Bootstrap(replications=50), Fixed(-1)])
 def test_each_adjustment_cuts_the_excess_cost(method):
     corrector = WeightedCorrector(LOSS, NearestNeighbors(), method=method)
     corrector.fit(DATA.features, DATA.demand)
@@ -62,7 +62,7 @@ def test_each_adjustment_cuts_the_excess_cost(method):
     assert corrected < 0.7 * excess_cost(corrector.predict(DATA.queries), DATA)
 
 
-@pytest.mark.parametrize("method", [Analytic(), Bootstrap(30), Fixed()])
+@pytest.mark.parametrize("method", [Analytic(), Bootstrap(replications=30), Fixed(-1)])
 @pytest.mark.parametrize(
     "loss", [torch.nn.MSELoss(), lambda a, b: ((a - b) * b.new_tensor([1, 1e-5, 1])).square()]
 )

@@ -4,8 +4,8 @@ import torch
 from scipy import optimize
 
 from tests.contextual.data import LOSS, market, smooth, smooth_weights, weighted_quantiles
-from torch_eoplus import PinballLoss
-from torch_eoplus.contextual import WeightedCorrector, baselines
+from torch_eoplus import Fixed, PinballLoss, baselines
+from torch_eoplus.contextual import Reweighted, WeightedCorrector
 
 DATA = market(rows=40, queries=3)
 WEIGHTS = smooth_weights(DATA)
@@ -42,8 +42,8 @@ def regularized(losses, weights, strength, order):
         (baselines.ChiSquareDRO, chi_square, 0.05),
         (baselines.ChiSquareDRO, chi_square, 4.0),
         (baselines.CVaR, cvar, 0.6),
-        (baselines.Regularized, regularized, 0.05),
-        (baselines.Regularized, regularized, 3.0),
+        (baselines.Regularization, regularized, 0.05),
+        (baselines.Regularization, regularized, 3.0),
     ],
 )
 def test_the_decision_minimises_the_objective(loss, demand, method, objective, strength):
@@ -56,7 +56,9 @@ def test_the_decision_minimises_the_objective(loss, demand, method, objective, s
         assert cost(order, weights) <= best.fun + 1e-6
 
 
-@pytest.mark.parametrize("method", [baselines.ChiSquareDRO, baselines.CVaR, baselines.Regularized])
+@pytest.mark.parametrize(
+    "method", [baselines.ChiSquareDRO, baselines.CVaR, baselines.Regularization]
+)
 def test_a_negative_strength_mirrors_a_positive_one(method):
     plain = weighted_quantiles(DATA.demand, WEIGHTS)
     np.testing.assert_allclose(decide(method(0)), plain)
@@ -66,10 +68,10 @@ def test_a_negative_strength_mirrors_a_positive_one(method):
 
 def test_mean_shift():
     expected = weighted_quantiles(DATA.demand, WEIGHTS) - WEIGHTS @ DATA.demand + DATA.query_mean
-    np.testing.assert_allclose(decide(baselines.MeanShift(), mean=DATA.query_mean), expected)
+    np.testing.assert_allclose(decide(Fixed(-1), mean=DATA.query_mean), expected)
 
 
 def test_reweighting_reaches_the_forecast_or_the_nearest_demand():
     mean = np.array([11.0, 12.5, 99.0])
-    decisions = decide(baselines.Reweighted(), torch.nn.MSELoss(), mean=mean)
+    decisions = decide(Reweighted(), torch.nn.MSELoss(), mean=mean)
     np.testing.assert_allclose(decisions, [11, 12.5, DATA.demand.max()], rtol=1e-5)

@@ -10,18 +10,23 @@ import pytest
 import torch
 
 from tests.contextual.data import LOSS, market, smooth
-from torch_eoplus import EOPlusError, NewsvendorLoss, PinballLoss
-from torch_eoplus.contextual import (
+from torch_eoplus import (
     Analytic,
     Bootstrap,
+    EOPlusError,
     Fixed,
+    NewsvendorLoss,
+    PinballLoss,
+    baselines,
+)
+from torch_eoplus.contextual import (
     Forest,
     Kernel,
     NearestNeighbors,
     Recentered,
+    Reweighted,
     Tree,
     WeightedCorrector,
-    baselines,
 )
 from torch_eoplus.errors import FileFormatError
 from torch_eoplus.storage import read_file, write_file
@@ -41,10 +46,17 @@ def huber(order, demand):
     [
         (LOSS, Forest(np.int64(3), max_features=0.5), {"nonnegative": True}, {}),
         (LOSS, Tree(max_depth=2), {"method": Recentered(time_ordered=True)}, {"loss": LOSS}),
-        (PinballLoss(0.3), Kernel("gaussian", bandwidth=2), {"method": Bootstrap(9, seed=4)}, {}),
+        (
+            PinballLoss(0.3),
+            Kernel("gaussian", bandwidth=2),
+            {"method": Bootstrap(replications=9, seed=4)},
+            {},
+        ),
         (torch.nn.MSELoss(), NearestNeighbors(4), {"method": Fixed(torch.tensor([[-0.5]]))}, {}),
         (torch.nn.L1Loss(), Kernel(standardize=False), {"method": baselines.CVaR(-0.2)}, {}),
-        (LOSS, smooth, {"method": baselines.MeanShift()}, {"weights": smooth}),
+        (LOSS, smooth, {"method": Reweighted()}, {"weights": smooth}),
+        (LOSS, Kernel(), {"method": baselines.ChiSquareDRO(0.1)}, {}),
+        (LOSS, Kernel(), {"method": baselines.Regularization(0.1)}, {}),
         (huber, Tree(), {"method": Analytic(), "initial": 3}, {"loss": huber}),
     ],
 )

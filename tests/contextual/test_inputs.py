@@ -6,25 +6,22 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.contextual.data import LOSS, market
-from torch_eoplus import EOPlusError
+from torch_eoplus import Analytic, Bootstrap, EOPlusError, Fixed, baselines
 from torch_eoplus.contextual import (
-    Analytic,
-    Bootstrap,
-    Fixed,
     Forest,
     Kernel,
     NearestNeighbors,
     Recentered,
+    Reweighted,
     Tree,
     WeightedCorrector,
-    baselines,
 )
 
 DATA = market(rows=60, queries=10)
 WEIGHTS = [NearestNeighbors(), Kernel(), Kernel("gaussian"), Tree(), Forest(3)]
 METHODS = [
-    *(Recentered(folds=2), Analytic(), Bootstrap(10), Fixed(), baselines.Reweighted()),
-    *(baselines.ChiSquareDRO(0.1), baselines.CVaR(0.1), baselines.Regularized(1e-3)),
+    *(Recentered(folds=2), Analytic(), Bootstrap(replications=10), Fixed(-1), Reweighted()),
+    *(baselines.ChiSquareDRO(0.1), baselines.CVaR(0.1), baselines.Regularization(1e-3)),
 ]
 
 
@@ -94,11 +91,11 @@ def test_the_callers_mode_changes_nothing(context, case):
     one = torch.ones(1, 1)
     options = [
         {"weights": Forest(3)},
-        {"weights": Kernel(), "method": Bootstrap(5)},
-        {"method": baselines.Reweighted()},
+        {"weights": Kernel(), "method": Bootstrap(replications=5)},
+        {"method": Reweighted()},
         {
             "loss": lambda order, demand: ((order - demand)[:, None] @ one).square(),
-            "method": Fixed(),
+            "method": Fixed(-1),
         },
     ][case]
     with context():
@@ -108,7 +105,7 @@ def test_the_callers_mode_changes_nothing(context, case):
 
 def test_fitting_copies_the_data_and_leaves_random_state_alone():
     features, state = DATA.features.copy(), (torch.get_rng_state(), np.random.get_state()[1].copy())
-    corrector = WeightedCorrector(LOSS, Forest(3), method=Bootstrap(5)).fit(
+    corrector = WeightedCorrector(LOSS, Forest(3), method=Bootstrap(replications=5)).fit(
         features, features[:, 0]
     )
     before = corrector.predict(DATA.queries, DATA.query_mean)
@@ -167,7 +164,7 @@ def test_constant_features_are_ignored(weights):
 
 
 def test_orders_can_be_kept_non_negative():
-    low = {"method": Fixed(), "query_mean": np.linspace(-9, 9, 10)}
+    low = {"method": Fixed(-1), "query_mean": np.linspace(-9, 9, 10)}
     assert orders(**low).min() < 0
     assert torch.equal(orders(nonnegative=True, **low), orders(**low).clamp(0))
 
@@ -192,7 +189,14 @@ FRAME, QUERIES = frames()[1]
         ({"query_mean": torch.nn.Linear(4, 1)}, "Pass its values"),
         ({"features": np.empty((0, 4)), "demand": [], "mean": None}, "no rows"),
         ({"method": "analytic"}, "torch_eoplus.contextual"),
-        ({"method": Bootstrap(10**9)}, "Lower `replications`"),
+        ({"method": baselines.KLDRO(0.1)}, "ChiSquareDRO"),
+        ({"method": Analytic(clip=2)}, "options of Analytic"),
+        ({"method": Analytic(curvature=torch.ones(2))}, "options of Analytic"),
+        ({"method": Bootstrap(refit=print)}, "Leave `refit` out"),
+        ({"method": Bootstrap(replications=1)}, "at least 2"),
+        ({"method": baselines.CVaR()}, r"CVaR\(0.1\)"),
+        ({"method": baselines.Regularization(1, penalty=abs)}, "penalty to the loss"),
+        ({"method": Bootstrap(replications=10**9)}, "Lower `replications`"),
         ({"weights": Forest(10**9)}, "Lower n_estimators"),
         ({"weights": Forest}, "Give an instance"),
         ({"loss": "newsvendor"}, "Give an instance"),

@@ -3,9 +3,8 @@ import pytest
 import torch
 
 from tests.contextual.data import LOSS, excess_cost, market, smooth
-from torch_eoplus import EOPlusError, EOPlusWarning
+from torch_eoplus import Analytic, EOPlusError, EOPlusWarning
 from torch_eoplus.contextual import (
-    Analytic,
     Forest,
     NearestNeighbors,
     Recentered,

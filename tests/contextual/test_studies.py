@@ -14,7 +14,8 @@ import pytest
 from benchmarks import contextual_data, contextual_real, contextual_simulation, report
 from benchmarks.contextual_methods import orders_by
 from tests.contextual.data import LOSS, market
-from torch_eoplus.contextual import Analytic, Forest, Tree, WeightedCorrector
+from torch_eoplus import Analytic
+from torch_eoplus.contextual import Forest, Tree, WeightedCorrector
 
 DAYS = pd.date_range("2020-01-01", periods=128)
 ITEMS = ["calamari", "fish", "shrimp", "chicken", "koefte", "lamb", "steak"]

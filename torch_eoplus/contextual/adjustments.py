@@ -1,33 +1,18 @@
 """The paper's correction: the weighted EO solution plus H·(neighbours' mean − forecast)."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_eoplus.contextual.inputs import check_count
 from torch_eoplus.contextual.neighborhoods import History, Neighborhood, Scenarios, pick
+from torch_eoplus.contextual.rules import LocalMethod, Rule
 from torch_eoplus.contextual.solvers import Solver
 from torch_eoplus.errors import InputError, LimitError
-from torch_eoplus.problem.tables import as_tensor, require_finite
 
 MAX_BOOTSTRAP_COUNTS = 2**30
-
-# Takes a block of neighbourhoods and the forecasts at their queries; returns the decisions.
-Rule = Callable[[Neighborhood, Tensor], Tensor]
-
-
-class Method(ABC):
-    """A way to turn neighbourhoods into decisions."""
-
-    _uses_mean: ClassVar[bool] = True
-
-    @abstractmethod
-    def _rule(self, history: History, solver: Solver) -> Rule:
-        """Prepare to decide with this history and loss."""
 
 
 def _perturbed(decisions: Tensor, covariance: Tensor, variance: Tensor, gap: Tensor) -> Tensor:
@@ -39,7 +24,7 @@ def _perturbed(decisions: Tensor, covariance: Tensor, variance: Tensor, gap: Ten
 
 
 @dataclass(frozen=True)
-class Analytic(Method):
+class LocalAnalytic(LocalMethod):
     """The paper's EO-M: H = −E[IF·Mᵀ]·Var[M]⁺ with Mᵢ = wᵢ·(outcomeᵢ − forecast), for each query.
 
     A quantile's influence function IF divides by the conditional density there, which is
@@ -58,23 +43,17 @@ class Analytic(Method):
 
 
 @dataclass(frozen=True)
-class Bootstrap(Method):
+class LocalBootstrap(LocalMethod):
     """H = −Cov(θ̂, M̄)·Var(M̄)⁺ over resamples of the history, for each query.
 
     A row keeps its weight and counts as often as it was drawn, so trees are not grown again.
-
-    Args:
-        replications: Number of resamples.
-        seed: Draws the resamples.
     """
 
-    replications: int = 200
-    _: KW_ONLY
-    seed: int = 0
+    replications: int
+    seed: int
 
     def __post_init__(self) -> None:
         check_count(self, "replications", 2)
-        check_count(self, "seed", 0)
 
     def _rule(self, history: History, solver: Solver) -> Rule:
         counts = self._counts(len(history.outcomes)).to(history.outcomes.device)
@@ -116,27 +95,18 @@ class Bootstrap(Method):
 
 
 @dataclass(frozen=True)
-class Fixed(Method):
-    """One H for every query.
+class LocalFixed(LocalMethod):
+    """One H for every query: a number, or nested lists of shape (decision size, columns)."""
 
-    Args:
-        adjustment: A number, or a matrix of shape (decision size, outcome columns). −1, which is
-            best under normal noise, moves the decision as far as the forecast is from the
-            neighbours' mean.
-    """
-
-    adjustment: Any = -1.0
-
-    def __post_init__(self) -> None:
-        values = as_tensor(self.adjustment, "`adjustment`")
-        require_finite(values, "`adjustment`")
-        object.__setattr__(self, "adjustment", values.double().tolist())
+    adjustment: Any
 
     def _rule(self, history: History, solver: Solver) -> Rule:
         matrix = history.outcomes.new_tensor(self.adjustment)
         shape = solver.loss.decision_size, history.outcomes.shape[1]
         if matrix.numel() == 1 and shape[0] == shape[1]:
             matrix = matrix.reshape(1).expand(shape[0]).diag()
+        elif matrix.ndim == 1 and min(shape) == 1 and len(matrix) == max(shape):
+            matrix = matrix.reshape(shape)
         if matrix.shape != shape:
             raise InputError(
                 f"`adjustment` has shape {tuple(matrix.shape)}. Give a matrix of shape {shape}: "

@@ -8,9 +8,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torch_eoplus.contextual.adjustments import Method
 from torch_eoplus.contextual.fitted import Fitted, Layout
 from torch_eoplus.contextual.inputs import Columns, ordinary_mode, read_matrix, require_rows
+from torch_eoplus.contextual.methods import Choice, localized
 from torch_eoplus.contextual.neighborhoods import History, OwnWeights, Weights
 from torch_eoplus.contextual.recentering import ForecastReport, Recentered
 from torch_eoplus.contextual.solvers import make_solver
@@ -34,8 +34,9 @@ class WeightedCorrector:
             row`.
         weights: `NearestNeighbors()`, `Kernel()`, `Tree()`, `Forest()`, or a function
             `(queries, features) -> non-negative weights of shape (queries, rows)`.
-        method: `Recentered()` by default; the paper's `Analytic()`, `Bootstrap()` or `Fixed()`;
-            or one of `baselines`.
+        method: `Recentered()` by default; the paper's `Analytic()`, `Bootstrap()` or `Fixed(-1)`
+            from `torch_eoplus`; or a comparator: `Reweighted()`, or `ChiSquareDRO`, `CVaR` or
+            `Regularization` from `torch_eoplus.baselines`, with a strength.
         nonnegative: Raise negative decisions to zero.
         initial: A decision to start the search from. It is needed if a decision is not shaped
             like an outcome, or the loss is not finite at the mean outcome.
@@ -54,7 +55,7 @@ class WeightedCorrector:
         loss: Callable[..., Tensor],
         weights: Weights | Callable[[Tensor, Tensor], Any],
         *,
-        method: Method | Recentered | None = None,
+        method: Choice | None = None,
         nonnegative: bool = False,
         initial: Any = None,
         progress: bool | None = None,
@@ -64,14 +65,9 @@ class WeightedCorrector:
                 f"`loss` is {loss!r}. Give an instance, such as NewsvendorLoss(cost=1, price=5), "
                 "or a function of decisions and outcomes."
             )
-        if not isinstance(method, Method | Recentered | None):
-            raise InputTypeError(
-                f"`method` is {method!r}. Give Recentered(), Analytic(), Bootstrap(), Fixed() or a "
-                "baseline, imported from torch_eoplus.contextual and not from the top level."
-            )
         self._loss = loss
         self._weights = _as_weights(weights)
-        self._method = Recentered() if method is None else method
+        self._method = Recentered() if method is None else localized(method)
         self._nonnegative = bool(nonnegative)
         self._initial = initial
         self._progress = progress
@@ -192,15 +188,15 @@ class WeightedCorrector:
         corrector = cls(
             fitted.loss,
             fitted.history.weights,
-            method=fitted.method,
             nonnegative=fitted.nonnegative,
             initial=fitted.initial,
         )
-        corrector._fitted = fitted
+        corrector._method, corrector._fitted = fitted.method, fitted
         return corrector
 
     def __repr__(self) -> str:
-        return f"WeightedCorrector({self._loss!r}, {self._weights!r}, method={self._method!r})"
+        method = repr(self._method).removeprefix("Local")
+        return f"WeightedCorrector({self._loss!r}, {self._weights!r}, method={method})"
 
     @property
     def _floor(self) -> float:

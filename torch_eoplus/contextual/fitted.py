@@ -9,12 +9,18 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torch_eoplus.contextual import baselines
-from torch_eoplus.contextual.adjustments import Analytic, Bootstrap, Fixed, Method, Rule
+from torch_eoplus.contextual.adjustments import LocalAnalytic, LocalBootstrap, LocalFixed
+from torch_eoplus.contextual.comparators import (
+    LocalChiSquareDRO,
+    LocalCVaR,
+    LocalRegularization,
+    Reweighted,
+)
 from torch_eoplus.contextual.distances import Kernel, NearestNeighbors
 from torch_eoplus.contextual.inputs import Columns
 from torch_eoplus.contextual.neighborhoods import History, Weights
 from torch_eoplus.contextual.recentering import ForecastReport, Recentered, blended
+from torch_eoplus.contextual.rules import LocalMethod, Rule, public_name
 from torch_eoplus.contextual.solvers import Loss, Solver, make_solver
 from torch_eoplus.contextual.trees import Forest, Tree
 from torch_eoplus.errors import FileFormatError, InputError
@@ -33,11 +39,12 @@ _LOSSES: dict[type, tuple[str, ...]] = {
     nn.L1Loss: (),
 }
 _CLASSES: dict[str, type] = {
-    kind.__name__: kind
+    public_name(kind): kind
     for kind in (
         *_LOSSES,
-        *(NearestNeighbors, Kernel, Tree, Forest, Recentered, Analytic, Bootstrap, Fixed),
-        *(getattr(baselines, name) for name in baselines.__all__),
+        *(NearestNeighbors, Kernel, Tree, Forest),
+        *(Recentered, LocalAnalytic, LocalBootstrap, LocalFixed),
+        *(LocalChiSquareDRO, LocalCVaR, LocalRegularization, Reweighted),
     )
 }
 
@@ -63,7 +70,7 @@ class Fitted:
     """A history, with the options it was fitted under."""
 
     loss: Loss
-    method: Method | Recentered
+    method: LocalMethod | Recentered
     nonnegative: bool
     initial: Tensor | None
     layout: Layout
@@ -74,10 +81,10 @@ class Fitted:
     @cached_property
     def rule(self) -> Rule:
         """The method's way to decide. With no past forecasts the default is the paper's."""
-        if isinstance(self.method, Method):
+        if isinstance(self.method, LocalMethod):
             return self.method._rule(self.history, self.solver)
         if self.report is None:
-            return Analytic()._rule(self.history, self.solver)
+            return LocalAnalytic()._rule(self.history, self.solver)
         return blended(self.history, self.solver, self.report.shares)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -95,8 +102,6 @@ class Fitted:
             "layout": asdict(self.layout) | {"dtype": str(self.layout.dtype).split(".")[1]},
             "report": None if self.report is None else asdict(self.report),
         }
-        if fields["method"] is None:
-            raise InputError(f"{self.method!r} is a subclass, and cannot be saved. Use its base.")
         tensors = {
             "features": history.features,
             "outcomes": history.outcomes,
@@ -156,10 +161,10 @@ def _read_history(
 def _describe(part: Any) -> dict[str, Any] | None:
     """Return the class and options of a built-in part, and `None` for the user's own code."""
     kind = type(part)
-    if _CLASSES.get(kind.__name__) is not kind:
+    if _CLASSES.get(public_name(kind)) is not kind:
         return None
     names = _LOSSES[kind] if kind in _LOSSES else asdict(part)
-    return {"class": kind.__name__, "options": {name: getattr(part, name) for name in names}}
+    return {"class": public_name(kind), "options": {name: getattr(part, name) for name in names}}
 
 
 def _rebuild(description: dict[str, Any] | None) -> Any:

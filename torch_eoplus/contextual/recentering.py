@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_eoplus.contextual.adjustments import Rule
 from torch_eoplus.contextual.candidates import CANDIDATES, Candidates, forecast_slope
 from torch_eoplus.contextual.inputs import check_count
 from torch_eoplus.contextual.neighborhoods import History, Neighborhood
+from torch_eoplus.contextual.rules import Rule
 from torch_eoplus.contextual.solvers import Solver
 from torch_eoplus.errors import InputError, SolverError
 from torch_eoplus.progress import track

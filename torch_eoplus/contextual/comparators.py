@@ -1,7 +1,6 @@
-"""The paper's comparators, each a `method` of `WeightedCorrector`.
+"""The paper's comparators for one query.
 
-`ChiSquareDRO`, `CVaR` and `Regularized` ignore the forecast. For a negative strength λ they
-give 2·θ̂(0) − θ̂(−λ), as in the paper.
+Those with a strength λ ignore the forecast. For a negative λ they give 2·θ̂(0) − θ̂(−λ).
 """
 
 from abc import abstractmethod
@@ -12,23 +11,17 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torch_eoplus.contextual.adjustments import Fixed, Method, Rule
-from torch_eoplus.contextual.inputs import check_number
 from torch_eoplus.contextual.minimize import minimize
 from torch_eoplus.contextual.neighborhoods import History, Neighborhood, Scenarios
+from torch_eoplus.contextual.rules import LocalMethod, Rule
 from torch_eoplus.contextual.solvers import Solver
 from torch_eoplus.problem.decisions import NewsvendorLoss
 
-__all__ = ["CVaR", "ChiSquareDRO", "MeanShift", "Regularized", "Reweighted"]
-
 
 @dataclass(frozen=True)
-class _Penalized(Method):
+class _Penalized(LocalMethod):
     strength: float
     _uses_mean: ClassVar[bool] = False
-
-    def __post_init__(self) -> None:
-        check_number(self, "strength")
 
     @abstractmethod
     def _objective(self, losses: Tensor, weights: Tensor, decisions: Tensor) -> Tensor:
@@ -81,7 +74,7 @@ def _best_of(candidates: Tensor, cost: Callable[[Tensor], Tensor]) -> Tensor:
     return candidates.gather(1, cost(candidates).argmin(1, keepdim=True))[:, 0]
 
 
-class ChiSquareDRO(_Penalized):
+class LocalChiSquareDRO(_Penalized):
     """Minimise the worst mean loss over weights within χ² divergence `strength` of the query's."""
 
     def _objective(self, losses: Tensor, weights: Tensor, decisions: Tensor) -> Tensor:
@@ -114,11 +107,8 @@ class ChiSquareDRO(_Penalized):
         return _best_of(orders, cost)
 
 
-class CVaR(_Penalized):
+class LocalCVaR(_Penalized):
     """Minimise the mean of the worst 1 − `strength` of the losses."""
-
-    def __post_init__(self) -> None:
-        check_number(self, "strength", above=-1, below=1)
 
     def _objective(self, losses: Tensor, weights: Tensor, decisions: Tensor) -> Tensor:
         losses, weights = _worst_first(losses, weights)
@@ -131,7 +121,7 @@ class CVaR(_Penalized):
         return near.quantile(loss.quantile * (1 - abs(self.strength)))
 
 
-class Regularized(_Penalized):
+class LocalRegularization(_Penalized):
     """Minimise the mean loss plus `strength`·‖decision‖²."""
 
     def _objective(self, losses: Tensor, weights: Tensor, decisions: Tensor) -> Tensor:
@@ -146,15 +136,7 @@ class Regularized(_Penalized):
 
 
 @dataclass(frozen=True)
-class MeanShift(Method):
-    """Move the decision as far as the forecast is from the neighbours' mean: `Fixed(-1)`."""
-
-    def _rule(self, history: History, solver: Solver) -> Rule:
-        return Fixed(-1)._rule(history, solver)
-
-
-@dataclass(frozen=True)
-class Reweighted(Method):
+class Reweighted(LocalMethod):
     """Tilt the weights exponentially until the neighbours' mean is the forecast, then decide.
 
     A forecast beyond all neighbours puts the weight on those nearest to it.
