@@ -26,6 +26,7 @@ from torch_eoplus.methods.selection import Assessment, choose_moments, feasible_
 from torch_eoplus.methods.stages import Stages
 from torch_eoplus.moments.base import Moment
 from torch_eoplus.moments.family import MomentFamily
+from torch_eoplus.problem.options import whole_number
 
 _FEWEST_BY_DEFAULT, _MOST_BY_DEFAULT, _FOR_EACH_MOMENT = 200, 2000, 20
 
@@ -49,13 +50,12 @@ class Bootstrap(Method):
     def __init__(
         self, *, replications: int | None = None, refit: Train | None = None, seed: int = 0
     ) -> None:
-        if replications is not None and (not isinstance(replications, int) or replications < 1):
-            raise InputError(f"replications is {replications!r}. Give a whole number, such as 200.")
+        if replications is not None:
+            replications = whole_number(replications, "replications", 1)
         if refit is not None and not callable(refit):
             raise InputTypeError(f"refit is {refit!r}. Give a function (model, data) that trains.")
-        if not isinstance(seed, int) or seed < 0:
-            raise InputError(f"seed is {seed!r}. Give a whole number ≥ 0.")
-        self.replications, self.refit, self.seed = replications, refit, seed
+        self.replications, self.refit = replications, refit
+        self.seed = whole_number(seed, "seed", 0)
 
     def estimate(self, task: Task) -> Estimate:
         """Return the corrected parameters, leaving the model as it is."""
@@ -131,14 +131,14 @@ class _BootstrapStages(Stages):
         if self._replications is None:
             self._replications = self._replicate(width)
         fit = BootstrapFit(self._replications, moments, self._free)
-        _require_enough(fit.count, width)
+        require_enough(fit.count, width)
         return fit
 
     def _replicate(self, width: int) -> Replications:
         method, task = self.method, self.task
         count = min(max(_FOR_EACH_MOMENT * width, _FEWEST_BY_DEFAULT), _MOST_BY_DEFAULT)
         count = method.replications or count
-        _require_enough(count, width)
+        require_enough(count, width)
         resamples = Resamples(task.problem, method.seed)
         refit: Refit
         if method.refit is not None:
@@ -219,7 +219,8 @@ class _BootstrapStages(Stages):
         return Uncertainty(geometry.root.T @ covariance @ geometry.root, freedom, analytic.unique)
 
 
-def _require_enough(count: int, width: int) -> None:
+def require_enough(count: int, width: int) -> None:
+    """Refuse too few replications for `width` moments."""
     needed = 2 * width + 4
     if count < needed:
         raise InputError(
