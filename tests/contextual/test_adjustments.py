@@ -75,6 +75,14 @@ def test_vector_means_move_to_the_forecast_whatever_their_units(method, loss):
     np.testing.assert_allclose(moved, gap, rtol=0.01)
 
 
+def test_a_fixed_vector_serves_for_one_decision():
+    def loss(total, parts):
+        return (total - parts.sum(1)).square()
+
+    corrector = WeightedCorrector(loss, everyone, method=Fixed([-1, -2]), initial=1.0)
+    assert corrector.fit([0], [[1, 2]]).predict([0], [[11, 102]]).item() == pytest.approx(213)
+
+
 def test_a_fixed_matrix_maps_gaps_to_decisions():
     def corrector(adjustment):
         method = Fixed(adjustment)

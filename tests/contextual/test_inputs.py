@@ -163,6 +163,12 @@ def test_constant_features_are_ignored(weights):
     assert (orders(weights, **constant) == np.sort(DATA.demand)[47]).all()
 
 
+def test_a_constant_feature_does_not_narrow_a_box():
+    box = Kernel(standardize=False)
+    wider = np.c_[DATA.features, np.zeros(60)], np.c_[DATA.queries, np.full(10, 0.5)]
+    torch.testing.assert_close(orders(box, features=wider[0], queries=wider[1]), orders(box))
+
+
 def test_orders_can_be_kept_non_negative():
     low = {"method": Fixed(-1), "query_mean": np.linspace(-9, 9, 10)}
     assert orders(**low).min() < 0
@@ -177,6 +183,7 @@ FRAME, QUERIES = frames()[1]
     [
         ({"features": FRAME, "queries": QUERIES.rename(columns={"b": "z"})}, r"\['b'\].*\['z'\]"),
         ({"features": FRAME, "queries": QUERIES.assign(z=1)}, r"unknown \['z'\]"),
+        ({"features": FRAME[["a"]], "queries": QUERIES["b"]}, r"\['a'\].*\['b'\]"),
         ({"features": FRAME.assign(shop="north")}, "'shop'.*text"),
         ({"features": FRAME.assign(a=FRAME["a"].where(FRAME.index != 7))}, "'a'.*row 7"),
         ({"queries": DATA.queries[0]}, r"shape \(1, 4\)"),

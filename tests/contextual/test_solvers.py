@@ -5,7 +5,7 @@ from scipy.optimize import linprog
 from torch.nn import functional
 
 from tests.contextual.data import LOSS, everyone, market, smooth, smooth_weights, weighted_quantiles
-from torch_eoplus import EOPlusError, PinballLoss
+from torch_eoplus import EOPlusError, EOPlusWarning, PinballLoss
 from torch_eoplus.contextual import NearestNeighbors, WeightedCorrector
 
 DATA = market(rows=60, queries=12)
@@ -121,8 +121,45 @@ def test_the_default_with_an_own_loss_is_that_of_the_closed_form():
         (lambda order, demand: (order.detach() - demand).square(), "no gradient"),
         (lambda order, demand: order - demand, "did not converge"),
         (lambda order, demand: (-order).log(), "not finite"),
+        (lambda order, demand: (order - demand).abs() / demand.mean(), "other rows"),
+        (lambda order, demand: (order - demand).abs() + (order.sum() - 99).relu(), "other rows"),
+        (lambda order, demand: (order - demand).abs().sum(1), "IndexError.*shape"),
+        (lambda order, demand: torch.from_numpy(order.numpy()), "torch operations"),
+        (torch.nn.BCELoss(), "logit"),
     ],
 )
 def test_unusable_losses_are_refused(loss, message):
     with pytest.raises(EOPlusError, match=message):
         decide(loss)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda order, demand: own_newsvendor(order.round(), demand),
+        lambda order, demand: (order - demand).abs() + 30 * (order < demand),
+    ],
+)
+def test_a_loss_with_steps_is_warned_of(loss):
+    with pytest.warns(EOPlusWarning, match="not convex") as caught:
+        WeightedCorrector(loss, everyone).fit(DATA.features, DATA.demand)
+    assert caught[0].filename == __file__
+
+
+def test_a_search_down_an_exponential_reaches_the_bottom():
+    counts = np.random.default_rng(0).gamma(9, 25, len(DATA.demand)).round()
+    found = decide(torch.nn.PoissonNLLLoss(), counts)
+    np.testing.assert_allclose(found, np.log(WEIGHTS @ counts), rtol=1e-6)
+    found = decide(lambda order, demand: (demand - order).exp() + order, counts / 2)
+    np.testing.assert_allclose(found, np.log(WEIGHTS @ np.exp(counts / 2)), rtol=1e-6)
+    with pytest.raises(EOPlusError, match="Give `initial`"):
+        decide(torch.nn.PoissonNLLLoss(), 2 * counts)
+
+
+def test_a_loss_may_work_in_place():
+    def report(loss):
+        corrector = WeightedCorrector(loss, NearestNeighbors(5))
+        return corrector.fit(DATA.features[:20], DATA.demand[:20], DATA.mean[:20]).report
+
+    in_place = report(lambda order, demand: demand.sub_(order).square())
+    assert in_place.saving == pytest.approx(report(torch.nn.MSELoss()).saving, rel=1e-5)

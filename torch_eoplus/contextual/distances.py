@@ -9,7 +9,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torch_eoplus.contextual.inputs import check_count, check_number
+from torch_eoplus.contextual.inputs import check_count, check_positive
 from torch_eoplus.contextual.neighborhoods import DenseIndex, Index, Scaling, Weights, standardizer
 from torch_eoplus.errors import InputError
 
@@ -26,10 +26,11 @@ class _ByDistance(Weights):
 
     def _fit(self, features: Tensor, outcomes: Tensor) -> Index:
         # Centring keeps the expanded square below from cancelling.
-        centering = Scaling(features.double().mean(0), 1)
+        varies = (features != features[0]).any(0)
+        centering = Scaling(features.double().mean(0), varies.double())
         scale = standardizer(features) if self.standardize else centering
         points = scale(features)
-        columns = int((features != features[0]).any(0).sum())
+        columns = int(varies.sum())
         weigh = partial(self._weigh_queries, scale, points, points.square().sum(1), columns)
         return DenseIndex(weigh, len(features))
 
@@ -97,7 +98,7 @@ class Kernel(_ByDistance):
         if self.shape not in ("box", "gaussian"):
             raise InputError(f"shape is {self.shape!r}. Use 'box' or 'gaussian'.")
         if self.bandwidth is not None:
-            check_number(self, "bandwidth", above=0)
+            check_positive(self, "bandwidth")
 
     def _weigh(self, squared: Tensor, slack: Tensor, columns: int) -> Tensor:
         unit = math.sqrt(12) if self.standardize else 1

@@ -21,10 +21,11 @@ from torch_eoplus.contextual.inputs import Columns
 from torch_eoplus.contextual.neighborhoods import History, Weights
 from torch_eoplus.contextual.recentering import ForecastReport, Recentered, blended
 from torch_eoplus.contextual.rules import LocalMethod, Rule, public_name
-from torch_eoplus.contextual.solvers import Loss, Solver, make_solver
+from torch_eoplus.contextual.solvers import Solver, make_solver
 from torch_eoplus.contextual.trees import Forest, Tree
 from torch_eoplus.errors import FileFormatError, InputError
 from torch_eoplus.problem.decisions import NewsvendorLoss, PinballLoss
+from torch_eoplus.problem.losses import Loss
 from torch_eoplus.storage import PathLike, read_file, write_file
 
 T = TypeVar("T")

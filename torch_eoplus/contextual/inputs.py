@@ -1,22 +1,21 @@
 """The user's tables and options, checked and given one shape."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from numbers import Integral, Real
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_eoplus.errors import InputError, InputTypeError
+from torch_eoplus.problem.options import real_number, whole_number
 from torch_eoplus.problem.tables import as_tensor, is_pandas, require_finite
 
 
 @dataclass(frozen=True)
 class Columns:
-    """The columns that a table had at `fit`; `names` is `None` unless it was a DataFrame."""
+    """The columns that a table had at `fit`; `names` is `None` unless pandas gave them."""
 
     count: int
     names: list[str] | None
@@ -57,7 +56,11 @@ class Columns:
 
 
 def _column_names(table: Any) -> list[str] | None:
-    return list(map(str, table.columns)) if is_pandas(table) and table.ndim == 2 else None
+    if not is_pandas(table):
+        return None
+    if table.ndim == 2:
+        return list(map(str, table.columns))
+    return [table.name] if isinstance(table.name, str) else None
 
 
 def read_matrix(table: Any, name: str) -> Tensor:
@@ -94,20 +97,12 @@ def require_rows(values: Tensor, name: str, features: Tensor) -> None:
 
 def check_count(options: object, name: str, least: int) -> None:
     """Require a whole number in a field of a frozen dataclass, and store it as a plain `int`."""
-    value = getattr(options, name)
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} is {value!r}. Give a whole number of at least {least}.")
-    object.__setattr__(options, name, int(value))
+    object.__setattr__(options, name, whole_number(getattr(options, name), name, least))
 
 
-def check_number(
-    options: object, name: str, above: float = -math.inf, below: float = math.inf
-) -> None:
-    """Require a number strictly between two bounds, and store it as a plain `float`."""
-    value = getattr(options, name)
-    if isinstance(value, bool) or not isinstance(value, Real) or not above < float(value) < below:
-        raise InputError(f"{name} is {value!r}. Give a number between {above} and {below}.")
-    object.__setattr__(options, name, float(value))
+def check_positive(options: object, name: str) -> None:
+    """Require a positive number in such a field, and store it as a plain `float`."""
+    object.__setattr__(options, name, real_number(getattr(options, name), name, above=0))
 
 
 @contextmanager

@@ -20,7 +20,6 @@ Choice = (
 )
 
 _REPLICATIONS = 200
-_PENALIZED = {ChiSquareDRO: LocalChiSquareDRO, CVaR: LocalCVaR, Regularization: LocalRegularization}
 
 
 def localized(method: Choice) -> LocalMethod | Recentered:
@@ -47,8 +46,12 @@ def localized(method: Choice) -> LocalMethod | Recentered:
         return LocalBootstrap(method.replications or _REPLICATIONS, method.seed)
     if type(method) is Fixed:
         return LocalFixed(method.adjustment.tolist())
-    if type(method) is ChiSquareDRO or type(method) is CVaR or type(method) is Regularization:
-        return _PENALIZED[type(method)](_strength(method))
+    if type(method) is ChiSquareDRO:
+        return LocalChiSquareDRO(_strength(method))
+    if type(method) is CVaR:
+        return LocalCVaR(_strength(method))
+    if type(method) is Regularization:
+        return LocalRegularization(_strength(method))
     raise InputTypeError(
         f"`method` is {method!r}. Give Recentered() or Reweighted() from torch_eoplus.contextual; "
         "Analytic(), Bootstrap() or Fixed(-1) from torch_eoplus; or ChiSquareDRO(strength), "

@@ -12,6 +12,12 @@ Objective = Callable[[Tensor, Tensor], Tensor]
 
 _TOLERANCE = 1e-10
 _FAR = 1e14
+_RESTARTS = 100
+_NUDGE = 1e-3
+_NOT_CONVERGED = (
+    "The search for the best decision did not converge. Check that the loss is convex in the "
+    "decision and has a minimum, or give `initial` on the scale of the decisions."
+)
 
 
 def value_and_gradient(
@@ -33,17 +39,40 @@ def value_and_gradient(
 
 
 def minimize(objective: Objective, start: Tensor, scale: Tensor) -> Tensor:
-    """Minimise from `start`, shape (problems, size), where `scale` is a plausible first move.
+    """Minimise from `start`, shape (problems, size), where `scale` is a plausible first move."""
+    best, which = start.clone(), torch.arange(len(start), device=start.device)
+    # Down an exponential, the curvature that BFGS has learned soon makes its steps too short to
+    # register. So a search that ends on a slope starts again from there.
+    for _ in range(_RESTARTS):
+        found = _bfgs(objective, best[which], scale[which], which)
+        moved = ((found - best[which]) / scale[which]).norm(dim=1) > _NUDGE
+        best[which] = found
+        which = which[moved & _is_on_a_slope(objective, found, scale[which], which)]
+        if not len(which):
+            return best
+    raise SolverError(_NOT_CONVERGED)
 
-    This is BFGS with a weak Wolfe line search by bisection, which also converges on kinked
-    convex functions (Lewis and Overton, 2013). Each problem keeps its own trial step, so one
-    evaluation advances them all, and it leaves the batch once its step no longer moves it.
+
+def _is_on_a_slope(objective: Objective, points: Tensor, scale: Tensor, which: Tensor) -> Tensor:
+    """Tell for each point whether a short step downhill gains more than rounding could."""
+    value, gradient = value_and_gradient(lambda points: objective(points, which), points)
+    downhill = -scale * gradient
+    downhill = downhill / downhill.abs().amax(1, keepdim=True).clamp(1e-300)
+    return objective(points + _NUDGE * scale * downhill, which) < value - 1e-6 * value.abs()
+
+
+def _bfgs(objective: Objective, start: Tensor, scale: Tensor, problems: Tensor) -> Tensor:
+    """Search by BFGS with a weak Wolfe line search by bisection.
+
+    That also converges on kinked convex functions (Lewis and Overton, 2013). Each problem keeps
+    its own trial step, so one evaluation advances them all, and it leaves the batch once its step
+    no longer moves it.
     """
     count, size = start.shape
 
     def evaluate(moves: Tensor, which: Tensor) -> tuple[Tensor, Tensor]:
         return value_and_gradient(
-            lambda moves: objective(start[which] + scale[which] * moves, which), moves
+            lambda moves: objective(start[which] + scale[which] * moves, problems[which]), moves
         )
 
     which = torch.arange(count, device=start.device)
@@ -51,10 +80,11 @@ def minimize(objective: Objective, start: Tensor, scale: Tensor) -> Tensor:
     offset = torch.arange(2, size + 2, dtype=start.dtype, device=start.device).sqrt() / 1024
     point = offset.repeat(count, 1)
     value, gradient = evaluate(point, which)
-    if not bool(value.isfinite().all() & gradient.isfinite().all()):
+    # The gradient's norm, since that can overflow where its entries do not.
+    if not bool(value.isfinite().all() & gradient.square().sum(1).isfinite().all()):
         raise SolverError(
-            "The loss or its gradient is not finite where the search for a decision starts. "
-            "Give `initial`, a decision at which it is."
+            "The loss or its squared gradient is not finite where the search for a decision "
+            "starts. Give `initial`, a decision at which they are."
         )
     best = point.clone()
     inverse = torch.diag_embed(
@@ -89,10 +119,7 @@ def minimize(objective: Objective, start: Tensor, scale: Tensor) -> Tensor:
         low = torch.where(descends, step, low).masked_fill(accepted, 0)
         high = torch.where(descends, high, step).masked_fill(accepted, torch.inf)
         step = torch.where(high.isinf(), 4 * step, (low + high) / 2).masked_fill(accepted, 1)
-    raise SolverError(
-        "The search for the best decision did not converge. Check that the loss is convex in the "
-        "decision and has a minimum, or give `initial` on the scale of the decisions."
-    )
+    raise SolverError(_NOT_CONVERGED)
 
 
 def _update(inverse: Tensor, move: Tensor, change: Tensor) -> Tensor:

@@ -204,7 +204,7 @@ class Scaling:
     """Maps rows to (rows − center)·factor, in float64."""
 
     center: Tensor
-    factor: Tensor | float
+    factor: Tensor
 
     def __call__(self, rows: Tensor) -> Tensor:
         """Return the rescaled rows."""

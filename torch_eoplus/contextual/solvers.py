@@ -1,62 +1,26 @@
 """The best decision under weighted scenarios: in closed form where the loss has one."""
 
-import copy
-import inspect
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
 
+from torch_eoplus.contextual.losses import PairLoss, searchable
 from torch_eoplus.contextual.minimize import minimize
 from torch_eoplus.contextual.neighborhoods import Scenarios
 from torch_eoplus.errors import InputError
 from torch_eoplus.problem.decisions import NewsvendorLoss, PinballLoss
-
-Loss = Callable[..., Tensor]
-
-
-@dataclass(frozen=True)
-class RowLoss:
-    """The user's loss on any leading axes, called with the shapes that the user's data has."""
-
-    function: Loss
-    decision_shape: tuple[int, ...]
-    outcome_shape: tuple[int, ...]
-    dtype: torch.dtype = torch.float64
-
-    @property
-    def decision_size(self) -> int:
-        """The number of entries in one decision."""
-        return math.prod(self.decision_shape)
-
-    def __call__(self, decisions: Tensor, outcomes: Tensor) -> Tensor:
-        """Return one loss for each pair of a decision (..., size) and an outcome (..., columns)."""
-        leading = torch.broadcast_shapes(decisions.shape[:-1], outcomes.shape[:-1])
-        rows = math.prod(leading)
-        losses = self.function(
-            decisions.to(self.dtype).expand(*leading, -1).reshape(rows, *self.decision_shape),
-            outcomes.to(self.dtype).expand(*leading, -1).reshape(rows, *self.outcome_shape),
-        )
-        shapes = (rows,), (rows, 1), (rows, *self.decision_shape), (rows, *self.outcome_shape)
-        if not isinstance(losses, Tensor) or losses.shape not in shapes:
-            found = f"shape {tuple(losses.shape)}" if isinstance(losses, Tensor) else "no tensor"
-            raise InputError(
-                f"The loss returned {found} for {rows} rows. Return a tensor with one loss a "
-                f"row, shape ({rows},); the corrector takes the weighted mean itself."
-            )
-        return losses.double().reshape(*leading, -1).sum(-1)
+from torch_eoplus.problem.losses import Loss
 
 
 @dataclass(frozen=True)
 class Solver(ABC):
     """Finds decisions, shape (queries, size), for one loss."""
 
-    loss: RowLoss
+    loss: PairLoss
     # Whether shifting and stretching the outcomes does the same to the decision.
     equivariant: ClassVar[bool] = True
 
@@ -156,52 +120,23 @@ def make_solver(
     loss: Loss, outcomes: Tensor, outcome_shape: tuple[int, ...], initial: Tensor | None
 ) -> Solver:
     """Choose the solver for `loss`. Subclasses of known losses may differ, and are searched."""
-    decision_shape = outcome_shape if initial is None else tuple(initial.shape)
-    row_loss = RowLoss(_unreduced(loss), decision_shape, outcome_shape)
-    solver = _closed_form(loss, row_loss)
-    if solver is not None:
-        if decision_shape != outcome_shape:
-            raise InputError(
-                f"`initial` has shape {decision_shape}, but this loss needs decisions shaped like "
-                f"an outcome, {outcome_shape}. Leave `initial` out."
-            )
-        return solver
-    start = None if initial is None else initial.to(outcomes).reshape(1, -1)
-    # More rows than columns, so that a loss which broadcasts to (rows, rows) cannot pass.
-    rows = 2 + max(outcomes.shape[1], row_loss.decision_size)
-    probe = outcomes[:1].expand(rows, -1)
-    try:
-        row_loss(probe if start is None else start, probe)
-    except RuntimeError:  # A loss that multiplies by float32 matrices of its own refuses float64.
-        row_loss = replace(row_loss, dtype=torch.float32)
-        try:
-            row_loss(probe if start is None else start, probe)
-        except RuntimeError as error:
-            raise InputError(
-                f"The loss failed on decisions of shape {(rows, *decision_shape)} and outcomes of "
-                f"shape {(rows, *outcome_shape)}: {error}. If a decision is not shaped like an "
-                "outcome, give one as `initial`."
-            ) from error
-    return ConvexSolver(row_loss, start)
+    solver = _closed_form(loss, PairLoss.of(loss, outcomes, outcome_shape, outcome_shape))
+    if solver is None:
+        start = None if initial is None else initial.to(outcomes).reshape(1, -1)
+        return ConvexSolver(searchable(loss, outcomes, outcome_shape, initial), start)
+    if initial is not None and initial.shape != outcome_shape:
+        raise InputError(
+            f"`initial` has shape {tuple(initial.shape)}, but this loss needs decisions shaped "
+            f"like an outcome, {outcome_shape}. Leave `initial` out."
+        )
+    return solver
 
 
-def _closed_form(loss: Loss, row_loss: RowLoss) -> Solver | None:
+def _closed_form(loss: Loss, pair_loss: PairLoss) -> Solver | None:
     if type(loss) is NewsvendorLoss or type(loss) is PinballLoss:
-        return QuantileSolver(row_loss, loss.quantile)
+        return QuantileSolver(pair_loss, loss.quantile)
     if type(loss) is nn.L1Loss or loss is nn.functional.l1_loss:
-        return QuantileSolver(row_loss, 0.5)
+        return QuantileSolver(pair_loss, 0.5)
     if type(loss) is nn.MSELoss or loss is nn.functional.mse_loss:
-        return MeanSolver(row_loss)
+        return MeanSolver(pair_loss)
     return None
-
-
-def _unreduced(loss: Loss) -> Loss:
-    if hasattr(loss, "reduction"):
-        unreduced = copy.copy(loss)
-        unreduced.reduction = "none"
-        return unreduced
-    try:
-        takes_reduction = "reduction" in inspect.signature(loss).parameters
-    except ValueError:  # Built-in functions have no signature.
-        takes_reduction = False
-    return partial(loss, reduction="none") if takes_reduction else loss

@@ -10,7 +10,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from torch_eoplus.contextual.inputs import check_count, check_number
+from torch_eoplus.contextual.inputs import check_count, check_positive
 from torch_eoplus.contextual.neighborhoods import (
     BLOCK,
     Index,
@@ -99,7 +99,7 @@ class Forest(_Trees):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count(self, "n_estimators", 1)
-        check_number(self, "max_features", above=0)
+        check_positive(self, "max_features")
         if self.max_features > 1:
             raise InputError(f"max_features is {self.max_features}. Give a fraction, at most 1.")
 

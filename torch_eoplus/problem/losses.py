@@ -56,7 +56,7 @@ class RowLoss:
             base in (nn.MSELoss, functional.mse_loss) and self.option("weight") is None
         )
         self.target_shape = target.shape[1:]
-        self._unreduced = _without_reduction(loss, output)
+        self._unreduced = without_reduction(loss, output)
         self._reshape = self.family in ("elementwise", "probability")
         self._one_at_a_time = False
         if self.family is None:
@@ -156,7 +156,8 @@ class RowLoss:
         return torch.allclose(ends, together[[0, -1]], rtol=1e-4, equal_nan=True)
 
 
-def _without_reduction(loss: Loss, like: Tensor) -> Loss:
+def without_reduction(loss: Loss, like: Tensor) -> Loss:
+    """Return a copy of `loss` that does not reduce, with its tensors placed and typed as `like`."""
     if isinstance(loss, nn.Module):
         has_state = loss._modules or loss._parameters or loss._buffers
         module = (
