@@ -19,6 +19,8 @@ INPUTS, TARGETS, START = regression(60, 0)
         (lambda: baselines.KLDRO("0.1"), "finite number"),
         (lambda: baselines.CVaR(1), "between −1 and 1"),
         (lambda: baselines.WassersteinDRO(0.1, order=0.5), "order"),
+        (lambda: baselines.WassersteinDRO(0.1, order="2"), "order"),
+        (lambda: baselines.WassersteinDRO(0.1, norm=[1]), "norm"),
         (lambda: baselines.WassersteinDRO(0.1, norm=3), "norm"),
         (lambda: baselines.Regularization(0.1, penalty="l1"), "function of the model"),
         (lambda: baselines.Transfer(0.1, anchor=START), "by name"),
@@ -54,6 +56,18 @@ def test_options_that_do_not_fit_the_problem(baseline, message):
 def test_objectives_that_would_jump(baseline, message):
     with pytest.raises(NotImplementedError, match=message):
         baseline.fit(linear(START), eo.PinballLoss(0.8), (INPUTS, TARGETS))
+
+
+def test_options_may_be_scalars_of_torch_or_numpy():
+    assert baselines.CVaR(torch.tensor(0.25)).strength == 0.25
+    assert eo.Bootstrap(replications=np.int64(50)).replications == 50
+
+
+def test_one_cluster_gives_no_analysis():
+    with pytest.raises(eo.EOPlusError, match="single row or cluster"):
+        baselines.KLDRO().first_order(
+            linear(START), nn.MSELoss(), (INPUTS, TARGETS), clusters=lambda b: b[0][:, 0].long() * 0
+        )
 
 
 def test_shrinking_zero():

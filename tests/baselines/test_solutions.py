@@ -205,3 +205,11 @@ def test_the_correction_saves_applies_and_reverts(tmp_path, radius):
     assert str(loaded) == str(correction)
     loaded.revert(model)
     assert model.weight.equal(linear(start).weight)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_start_with_huge_losses_does_not_loosen_the_solution(dtype):
+    counts = torch.arange(20.0, 41.0)
+    rate = eo.Decision(torch.tensor(60, dtype=dtype))
+    baselines.KLDRO(0).fit(rate, nn.PoissonNLLLoss(), counts).apply(rate)
+    assert rate.value.item() == pytest.approx(math.log(30), rel=1e-5)

@@ -1,7 +1,6 @@
 """What every baseline does: solve its own problem, and predict what that will gain."""
 
 import math
-import numbers
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -15,13 +14,14 @@ from torch_eoplus.baselines.first_order import Expansion, FirstOrder, analyse
 from torch_eoplus.baselines.local import Local
 from torch_eoplus.baselines.setting import Setting
 from torch_eoplus.correction import Correction
-from torch_eoplus.errors import EOPlusWarning, InputError, SolverError, UnsupportedError
+from torch_eoplus.errors import EOPlusWarning, SolverError, UnsupportedError
 from torch_eoplus.findings import Findings, SourceReport
 from torch_eoplus.methods.base import Estimate
 from torch_eoplus.methods.guard import SMALLEST_GAIN, Gain, status
 from torch_eoplus.problem.constraints import Constraint, Projection
 from torch_eoplus.problem.forward import Forward
 from torch_eoplus.problem.losses import Loss
+from torch_eoplus.problem.options import real_number, whole_number
 from torch_eoplus.problem.parameters import Selection
 from torch_eoplus.problem.problem import Problem, RowFunction
 from torch_eoplus.problem.snapshot import Snapshot
@@ -39,11 +39,7 @@ class Baseline(ABC):
     """
 
     def __init__(self, strength: float | None = None) -> None:
-        if strength is not None and not (
-            isinstance(strength, numbers.Real) and math.isfinite(strength)
-        ):
-            raise InputError(f"strength is {strength!r}. Give a finite number, or None.")
-        self.strength = None if strength is None else float(strength)
+        self.strength = None if strength is None else real_number(strength, "strength")
 
     def fit(
         self,
@@ -176,8 +172,7 @@ def _setting(
     clusters: RowFunction | None,
     max_iterations: int,
 ) -> Iterator[Setting]:
-    if not isinstance(max_iterations, int) or max_iterations < 1:
-        raise InputError(f"max_iterations is {max_iterations!r}. Give a whole number ≥ 1.")
+    max_iterations = whole_number(max_iterations, "max_iterations", 1)
     problem = Problem(
         model,
         loss,

@@ -183,18 +183,18 @@ def analyse(name: str, local: Local, expansion: Expansion, strength: float | Non
 def _search(local: Local, expansion: Expansion) -> tuple[Prediction, float, bool]:
     """Return the best strength's prediction and sign, and whether any gain is significant."""
     gains: dict[float, Gain] = {}
+    costs: dict[float, float] = {}
 
     def cost(prediction: Prediction, gain: Gain) -> float:
         return gain.ratio + gain.error + (prediction.bias() if expansion.wary else 0)
 
-    def cost_at(magnitude: float) -> float:
+    def cost_at(magnitude: float, sign: float) -> float:
         try:
             prediction = Prediction(local, expansion, magnitude)
         except UnsupportedError:
             return max(costs.values())
         return cost(prediction, prediction.gain(sign))
 
-    costs: dict[float, float] = {}
     for magnitude in expansion.strengths:
         try:
             prediction = Prediction(local, expansion, magnitude)
@@ -216,6 +216,7 @@ def _search(local: Local, expansion: Expansion) -> tuple[Prediction, float, bool
     if significant and 0 < index < len(tried) - 1:
         refined = optimize.minimize_scalar(
             cost_at,
+            args=(sign,),
             bounds=(tried[index - 1], tried[index + 1]),
             options={"xatol": 0.05 * min(magnitude, tried[index + 1] - magnitude)},
         )

@@ -15,6 +15,7 @@ from torch_eoplus.errors import InputError, UnsupportedError
 from torch_eoplus.influence.spectrum import Spectrum
 from torch_eoplus.methods.guard import MOMENT_CUTOFF
 from torch_eoplus.methods.regimes import site_of
+from torch_eoplus.methods.screening import reference_covariance
 from torch_eoplus.moments.sources import Moments, as_sources
 from torch_eoplus.problem.derivatives import hessian_product
 from torch_eoplus.problem.linearization import Linearization
@@ -94,13 +95,7 @@ class _System:
         parts = [moment.values(local.problem, local.at.theta).double() for moment in self.moments]
         self.values, self.widths = torch.cat(parts, dim=1), [part.shape[1] for part in parts]
         require_finite(self.values, "The side information")
-        references = [
-            part.new_zeros(width, width) if given is None else given.to(part)
-            for part, width, given in zip(
-                parts, self.widths, (m.reference_covariance for m in self.moments), strict=True
-            )
-        ]
-        self.reference = torch.block_diag(*references)
+        self.reference = reference_covariance(self.moments, parts)
         self.slopes = self.jacobian(local.at)
         covariance = local.rows.sampling_covariance(torch.cat([local.gradients, self.values], 1))
         covariance[self.size :, self.size :] += self.reference

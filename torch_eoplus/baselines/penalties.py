@@ -5,6 +5,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -132,9 +133,11 @@ class Regularization(_Penalized):
             raise InputError(f"The penalty returned {width} values where one is due. Sum them.")
         if not batch:
             return _same_in_every_row(problem, call)
-        return lambda theta, batch: as_rows(call(theta, batch), None, "`penalty`", theta.device)[
-            :, 0
-        ]
+
+        def row_values(theta: Tensor, batch: Batch) -> Tensor:
+            return as_rows(call(theta, batch), None, "`penalty`", theta.device)[:, 0]
+
+        return row_values
 
 
 class Transfer(_Penalized):
@@ -193,11 +196,13 @@ class WassersteinDRO(_Penalized):
         move_targets: bool = True,
     ) -> None:
         super().__init__(strength)
-        if not order >= 1:
-            raise InputError(f"order is {order}. Give a number from 1 to math.inf.")
-        if norm not in _DUAL:
+        if not (isinstance(order, Real) and float(order) >= 1):
+            raise InputError(f"order is {order!r}. Give a number from 1 to math.inf.")
+        if not isinstance(norm, Real) or norm not in _DUAL:
             raise InputError(f"norm is {norm!r}. Use 1, 2 or math.inf.")
-        self.order, self.norm, self.move_targets = order, norm, move_targets
+        self.order: float = order
+        self.norm: float = norm
+        self.move_targets = move_targets
 
     @property
     def _power(self) -> float:

@@ -44,6 +44,11 @@ class Setting:
     def local(self) -> Local:
         """The rows' gradients and curvature at the plain minimum."""
         problem, constraint, options = self.problem, self.task.constraint, SolveOptions()
+        if problem.rows.effective_count < 1.5:
+            raise UnsupportedError(
+                "The data has a single row or cluster, so its sampling error is unknown. "
+                "Give all the training rows, and each independent unit its own cluster id."
+            )
         if not self._pinned_down() or not self.plain.converged:
             raise UnsupportedError(
                 "A first-order analysis needs a model whose rows pin down its parameters, with "
@@ -75,4 +80,4 @@ class Setting:
 
     @cached_property
     def _solver(self) -> Solver:
-        return Solver(self.problem, self.task.constraint, self.iterations)
+        return Solver(Linearization(self.problem), self.task.constraint, self.iterations)

@@ -1,7 +1,7 @@
 """Minimising a baseline's objective, which may have kinks, to the precision of the model."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -18,6 +18,7 @@ from torch_eoplus.problem.problem import Problem
 
 MOST_DENSE_PARAMETERS = 1024
 _RESTARTS = 4
+_RESCALINGS = 12
 _TRIALS = 80
 _MULTIPLIER_UPDATES = 40
 
@@ -37,20 +38,21 @@ class Solver:
     SciPy's line searches ask for the strong Wolfe conditions, which no point near a kink meets, so
     its L-BFGS is used only where a dense matrix is too large.
 
+    Args:
+        at: The point at which the loss's scale, and so the tolerance, is measured.
+
     Attributes:
         scale: The spread of the rows' losses, against which progress is measured.
         noise: The rounding error in a value of the objective.
     """
 
     def __init__(
-        self, problem: Problem, constraint: Constraint | None, max_iterations: int
+        self, at: Linearization, constraint: Constraint | None, max_iterations: int
     ) -> None:
-        self.constraint, self.max_iterations = constraint, max_iterations
+        problem, rows = at.problem, at.problem.rows
+        self.problem, self.constraint, self.max_iterations = problem, constraint, max_iterations
         self.dtype, self.precision = problem.theta.dtype, torch.finfo(problem.theta.dtype).eps
-        rows, at = problem.rows, Linearization(problem)
-        losses = problem.loss(at.outputs, problem.targets)
-        size = float(rows.mean(losses.abs()))
-        self.scale = float(rows.mean(rows.centred(losses).abs())) + 1e-3 * size or 1.0
+        size, self.scale = _size_and_scale(problem, at.outputs)
         moved = float(rows.mean((at.slopes * at.outputs.reshape(at.slopes.shape)).abs()).sum())
         self.noise = self.precision * (size + moved + self.scale)
         self.tolerance = self.scale * (1e-14 if self.dtype == torch.float64 else 1e-12)
@@ -62,10 +64,22 @@ class Solver:
         self, objective: Objective, start: Tensor, inverse: Tensor | None = None
     ) -> Solution:
         """Minimise from `start`, given the inverse Hessian if a good estimate is known."""
+        solver, problem = self, self.problem
+        for _ in range(_RESCALINGS):
+            solution = solver._minimize(objective, start.double(), inverse)
+            start = solution.theta.to(self.dtype)
+            # A tolerance that was set far from the minimum, where losses are huge, is too loose.
+            scale = _size_and_scale(problem, problem.outputs_at(start))[1]
+            if not (solution.converged and scale < 1e-3 * solver.scale):
+                return solution
+            solver = Solver(Linearization(problem, start), self.constraint, self.max_iterations)
+        return replace(solution, converged=False)
+
+    def _minimize(self, objective: Objective, start: Tensor, inverse: Tensor | None) -> Solution:
         inverse = self.inverse if inverse is None else inverse
         if self.constraint is None:
-            return self._free(objective, start.double(), inverse)
-        return self._constrained(objective, start.double(), inverse, self.constraint)
+            return self._free(objective, start, inverse)
+        return self._constrained(objective, start, inverse, self.constraint)
 
     def _constrained(
         self, objective: Objective, start: Tensor, inverse: Tensor | None, constraint: Constraint
@@ -179,6 +193,13 @@ class Solver:
         enough = max(1e-3 * initial, self.precision**0.5 / (float(start.norm()) or 1.0))
         theta = torch.as_tensor(result.x, device=start.device)
         return Solution(theta, result.fun * self.scale, bool(np.linalg.norm(result.jac) <= enough))
+
+
+def _size_and_scale(problem: Problem, outputs: Tensor) -> tuple[float, float]:
+    """Return the mean size of the rows' losses, and their spread, which is never zero."""
+    rows, losses = problem.rows, problem.loss(outputs, problem.targets)
+    size = float(rows.mean(losses.abs()))
+    return size, float(rows.mean(rows.centred(losses).abs())) + 1e-3 * size or 1.0
 
 
 def _finite(objective: Objective, theta: Tensor) -> tuple[float, Tensor]:
