@@ -5,7 +5,7 @@ import torch
 from scipy import stats
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
-from torchmetrics import MeanAbsoluteError, MetricCollection, SpearmanCorrCoef
+from torchmetrics import Accuracy, MeanAbsoluteError, MetricCollection, SpearmanCorrCoef
 from torchmetrics.classification import MulticlassAccuracy, MulticlassConfusionMatrix
 
 import torch_eoplus as eo
@@ -85,7 +85,9 @@ def test_bad_input_is_refused(fitted):
         compare(correction, model, LOSS, data, [MeanAbsoluteError()])
     with pytest.raises(InputTypeError, match="result of `fit`"):
         compare(None, model, LOSS, data)
-    with pytest.raises(InputError, match="fraction"):
+    with pytest.raises(InputError, match="between 0 and 1"):
         compare(correction, model, LOSS, data, level=95)
+    with pytest.raises(InputError, match="raw output"):
+        compare(correction, model, LOSS, data, Accuracy("binary"))
     with pytest.raises(InputError, match="two rows"):
         compare(correction, model, LOSS, regression(1))

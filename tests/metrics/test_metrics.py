@@ -1,11 +1,12 @@
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import stats
 from sklearn.metrics import mean_pinball_loss
 from torchmetrics import MetricCollection
 
-from torch_eoplus.errors import InputError
+from torch_eoplus.errors import InputError, LimitError
 from torch_eoplus.metrics import MomentTest, NewsvendorCost, PinballCost
 
 
@@ -22,6 +23,24 @@ def test_costs_are_means_over_uneven_batches():
     profit = 5 * np.minimum(order.numpy(), demand.numpy()) - 2 * order.numpy()
     assert float(found["NewsvendorCost"]) == pytest.approx(-profit.mean())
     assert float(found["PinballCost"]) == pytest.approx(mean_pinball_loss(demand, order, alpha=0.8))
+
+
+def test_a_collection_keeps_prices_apart_after_a_first_batch_with_no_sales():
+    metrics = MetricCollection({"cheap": NewsvendorCost(1, 5), "dear": NewsvendorCost(1, 9)})
+    metrics.update(torch.ones(3), torch.zeros(3))
+    metrics.update(torch.ones(3), torch.ones(3))
+    assert metrics.compute() == {"cheap": -1.5, "dear": -3.5}
+
+
+def test_arrays_and_frames_are_read_as_tensors():
+    values = np.random.default_rng(0).normal(size=(30, 2))
+    assert MomentTest(np.int64(2))(pd.DataFrame(values)) == MomentTest(2)(torch.tensor(values))
+    assert PinballCost(0.25)(np.zeros(2), pd.Series([1, 3])) == 0.5
+
+
+def test_too_many_moments_are_refused_before_their_square_is_allocated():
+    with pytest.raises(LimitError, match="4,096"):
+        MomentTest(10**6)
 
 
 def test_forward_gives_the_batch_and_keeps_the_stream():
@@ -79,7 +98,7 @@ def test_states_stay_precise_inside_a_half_precision_module():
         (lambda: MomentTest(2).update(torch.zeros(2)), r"shape \(rows, 2\)"),
         (lambda: MomentTest().update(torch.tensor(0.0)), "not their mean"),
         (lambda: MomentTest().update(torch.tensor([torch.nan])), "not finite"),
-        (lambda: MomentTest(0), "1 or more"),
+        (lambda: MomentTest(0), "at least 1"),
         (lambda: MomentTest(3, standard_error=[1, 2]), "3 of them"),
         (lambda: NewsvendorCost(5, 2), "swapped"),
         (lambda: PinballCost(0.5).update(torch.zeros(4, 2), torch.zeros(4)), "broadcast"),

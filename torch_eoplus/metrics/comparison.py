@@ -13,6 +13,7 @@ from torch_eoplus.correction import Correction, parameters_of
 from torch_eoplus.errors import InputError, InputTypeError
 from torch_eoplus.problem.forward import Forward
 from torch_eoplus.problem.losses import Loss
+from torch_eoplus.problem.options import real_number
 from torch_eoplus.problem.problem import Problem, RowFunction
 from torch_eoplus.problem.tables import require_finite
 
@@ -86,8 +87,7 @@ def compare(
         raise InputTypeError(
             f"metrics is a {type(metrics).__name__}. Give a Metric or a MetricCollection."
         )
-    if not 0 < level < 1:
-        raise InputError(f"level is {level}. Give a fraction between 0 and 1, such as 0.95.")
+    level = real_number(level, "level", 0, 1)
     trained, corrected = parameters_of(correction, model)
     problem = Problem(
         model,
@@ -134,7 +134,14 @@ def _measure(
     columns = [problem.ranks.concatenate(x[own]).split(_UPDATE_ROWS) for x in (outputs, targets)]
     with torch.no_grad():
         for output, target in zip(*columns, strict=True):
-            fresh.update(output, target)
+            try:
+                fresh.update(output, target)
+            except (RuntimeError, TypeError, ValueError) as error:
+                raise InputError(
+                    f"`metrics` raised {error!r} on outputs of shape {tuple(output.shape)} and "
+                    f"targets of shape {tuple(target.shape)}. Give metrics whose `update` takes "
+                    "the model's raw output and the target."
+                ) from error
         result = fresh.compute()
     named = result if isinstance(result, dict) else {type(metrics).__name__: result}
     return {"loss (metric)" if name == "loss" else name: value for name, value in named.items()}

@@ -3,35 +3,44 @@
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torchmetrics import Metric
 
-from torch_eoplus.problem.decisions import NewsvendorLoss, PinballLoss
+from torch_eoplus.problem.decisions import NewsvendorLoss, PinballLoss, align_target
+from torch_eoplus.problem.tables import as_tensor
 
 
 class _MeanCost(Metric):
+    """A mean cost with `rates` for a unit of surplus, of shortage and of the outcome itself.
+
+    The states hold no prices, because a `MetricCollection` lets metrics share their states for
+    good if those happen to agree after the first batch.
+    """
+
     is_differentiable = True
     higher_is_better = False
     full_state_update = False
 
-    total: Tensor
+    totals: Tensor
     count: Tensor
 
-    def __init__(self, loss: nn.Module, **kwargs: Any) -> None:
+    def __init__(self, rates: tuple[float, float, float], **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self._loss = loss
-        self.add_state("total", torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
+        self._rates = rates
+        self.add_state("totals", torch.zeros(3, dtype=torch.float64), dist_reduce_fx="sum")
         self.add_state("count", torch.zeros((), dtype=torch.long), dist_reduce_fx="sum")
 
-    def update(self, preds: Tensor, target: Tensor) -> None:
+    def update(self, preds: Any, target: Any) -> None:
         """Add decisions and their outcomes, one outcome for each decision."""
-        costs = self._loss(preds.double(), target.double())
-        self.total = self.total + costs.sum()
-        self.count = self.count + costs.numel()
+        decisions = (preds if isinstance(preds, Tensor) else as_tensor(preds, "`preds`")).double()
+        outcomes = align_target(decisions, as_tensor(target, "`target`")).to(decisions)
+        amounts = (decisions - outcomes).relu(), (outcomes - decisions).relu(), outcomes
+        self.totals = self.totals + torch.stack([amount.sum() for amount in amounts])
+        self.count = self.count + decisions.numel()
 
     def compute(self) -> Tensor:
         """Return the mean cost of a decision, or NaN if there has been none."""
-        return self.total / self.count
+        return self.totals @ self.totals.new_tensor(self._rates) / self.count
 
 
 class NewsvendorCost(_MeanCost):
@@ -44,7 +53,9 @@ class NewsvendorCost(_MeanCost):
     """
 
     def __init__(self, cost: float, price: float, **kwargs: Any) -> None:
-        super().__init__(NewsvendorLoss(cost, price, reduction="none"), **kwargs)
+        loss = NewsvendorLoss(cost, price)
+        margin = loss.price - loss.cost
+        super().__init__((loss.cost, margin, -margin), **kwargs)
 
 
 class PinballCost(_MeanCost):
@@ -56,4 +67,5 @@ class PinballCost(_MeanCost):
     """
 
     def __init__(self, quantile: float, **kwargs: Any) -> None:
-        super().__init__(PinballLoss(quantile, reduction="none"), **kwargs)
+        level = PinballLoss(quantile).quantile
+        super().__init__((1 - level, level, 0.0), **kwargs)

@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from torch_eoplus.errors import InputError
+from torch_eoplus.errors import InputError, LimitError
 from torch_eoplus.methods.guard import Evidence
+from torch_eoplus.moments.terms import MOST_MOMENTS
+from torch_eoplus.problem.options import whole_number
 from torch_eoplus.problem.tables import as_tensor, require_finite
 
 
@@ -36,8 +38,12 @@ class MomentTest(Metric):
 
     def __init__(self, moments: int = 1, *, standard_error: Any = 0.0, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        if not isinstance(moments, int) or moments < 1:
-            raise InputError(f"moments is {moments!r}. Give the number of values a row, 1 or more.")
+        moments = whole_number(moments, "moments", 1)
+        if moments > MOST_MOMENTS:
+            raise LimitError(
+                f"moments is {moments:,}, above the limit of {MOST_MOMENTS:,}. Give the number of "
+                "values a row, and split that many over several tests."
+            )
         errors = as_tensor(standard_error, "`standard_error`").double().flatten()
         if len(errors) not in (1, moments) or not bool((errors.isfinite() & (errors >= 0)).all()):
             raise InputError(
@@ -50,15 +56,16 @@ class MomentTest(Metric):
         self.add_state("total", zeros, dist_reduce_fx="sum")
         self.add_state("products", zeros.diag(), dist_reduce_fx="sum")
 
-    def update(self, values: Tensor) -> None:
+    def update(self, values: Any) -> None:
         """Add each row's M, such as a statistic less its claimed mean: (rows,) or (rows, m)."""
+        values = as_tensor(values, "The input of MomentTest")
         rows = values[:, None] if values.ndim == 1 else values
         if rows.ndim != 2 or rows.shape[1] != self.moments:
             raise InputError(
                 f"MomentTest({self.moments}) got shape {tuple(values.shape)}. Give one row of "
                 f"values for each row of data, shape (rows, {self.moments}), and not their mean."
             )
-        rows = rows.detach().double()
+        rows = rows.double()
         require_finite(rows, "The input of MomentTest")
         self.count = self.count + len(rows)
         self.total = self.total + rows.sum(0)
