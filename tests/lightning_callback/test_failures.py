@@ -47,6 +47,8 @@ MISTAKES = {
         "validation": lambda: loader((*HELD_OUT, HELD_OUT[0][:, :2])),
     },
     "`project` must": {"callback": {"project": lambda parameters: {}}},
+    "Give a matrix of shape": {"callback": {"moments": KNOWN, "method": eo.Fixed([1, 2])}},
+    "Raise `replications`": {"callback": {"method": eo.Bootstrap(replications=5)}},
     "too coarse": {"trainer": {"precision": "bf16-true"}},
     "has no `forward`": {"module": NoForward},
     "dict of training loaders": {"train": lambda: {"a": loader(), "b": loader()}},

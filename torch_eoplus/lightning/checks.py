@@ -16,6 +16,9 @@ from torch_eoplus.errors import (
     UnsupportedError,
 )
 from torch_eoplus.lightning.frameworks import Trainer
+from torch_eoplus.methods.base import Method
+from torch_eoplus.methods.bootstrap.method import Bootstrap, require_enough
+from torch_eoplus.methods.fixed import Fixed
 from torch_eoplus.moments.base import SideInformation, Site
 from torch_eoplus.moments.family import MomentFamily
 from torch_eoplus.moments.terms import GradientShaped
@@ -94,33 +97,43 @@ def rehearse(
             if corrector.project is not None:
                 Constraint(corrector.project, problem.space)(problem.theta)
             site = Site(Linearization(problem))
-            for source in corrector.moments:
-                with suppress(NotFiniteError):
-                    _evaluate(source, site)
-            label(problem, labels)
+            widths = [_evaluate(source, site) for source in corrector.moments]
+            _check_method(corrector.method, problem.space.size, widths)
+            _label(problem, labels)
             if validation is not None:
-                label(problem.on(_first_rows(validation), "validation"), labels)
+                _label(problem.on(_first_rows(validation), "validation"), labels)
 
 
-def label(problem: Problem, labels: dict[str, RowFunction | None]) -> None:
+def _label(problem: Problem, labels: dict[str, RowFunction | None]) -> None:
     # Apart from the problem itself, which would refuse a few rows that all weigh nothing.
     for name, function in labels.items():
         problem.label(function, f"`{name}`")
 
 
-def _evaluate(source: SideInformation, site: Site) -> None:
+def _evaluate(source: SideInformation, site: Site) -> int | None:
+    """Call the source's functions, and return its number of moments if that is already known."""
     problem = site.problem
-    if isinstance(source, MomentFamily):
-        members = list(source.members.values())
-        if source.bounds is not None:
-            members.append(source.member([0.5] * source.bounds[0].numel(), problem.theta)[1])
-        for member in members:
-            _evaluate(member, site)
-    elif isinstance(source, GradientShaped):
-        for term in source.terms(site):
-            term.on(problem)
-    else:
-        source.moment(site).values(problem, problem.theta)
+    with suppress(NotFiniteError):
+        if isinstance(source, MomentFamily):
+            members = list(source.members.values())
+            if source.bounds is not None:
+                members.append(source.member([0.5] * source.bounds[0].numel(), problem.theta)[1])
+            for member in members:
+                _evaluate(member, site)
+        elif isinstance(source, GradientShaped):
+            for term in source.terms(site):
+                term.on(problem)
+        else:
+            return source.moment(site).values(problem, problem.theta).shape[1]
+    return None
+
+
+def _check_method(method: Method, parameters: int, widths: list[int | None]) -> None:
+    known = sum(filter(None, widths))
+    if isinstance(method, Bootstrap) and method.replications is not None:
+        require_enough(method.replications, known)
+    if isinstance(method, Fixed) and widths and None not in widths:
+        method._matrix(parameters, known)
 
 
 class _NoRowsError(Exception):
