@@ -102,6 +102,7 @@ def test_own_code_must_be_passed_again_and_nothing_else(tmp_path):
         (tmp_path / "own", {"loss": LOSS, "weights": smooth}, "other loss"),
         (RELEASED, {"loss": NewsvendorLoss(1, 9)}, "other loss"),
         (RELEASED, {"weights": smooth}, "other weights"),
+        (RELEASED, {"device": "gpu"}, "not available"),
     ]:
         with pytest.raises(EOPlusError, match=message):
             WeightedCorrector.load(path, **options)

@@ -8,6 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torch_eoplus.contextual import files
 from torch_eoplus.contextual.fitted import Fitted, Layout
 from torch_eoplus.contextual.inputs import Columns, ordinary_mode, read_matrix, require_rows
 from torch_eoplus.contextual.methods import Choice, localized
@@ -163,7 +164,7 @@ class WeightedCorrector:
 
     def save(self, path: PathLike) -> None:
         """Write one versioned file, atomically. It holds the history's rows, and no code."""
-        self._require_fitted().save(path)
+        files.save(self._require_fitted(), path)
 
     @classmethod
     def load(
@@ -184,7 +185,7 @@ class WeightedCorrector:
         """
         with ordinary_mode():
             own_weights = None if weights is None else _as_weights(weights)
-            fitted = Fitted.load(path, loss, own_weights, device)
+            fitted = files.load(path, loss, own_weights, device)
         corrector = cls(
             fitted.loss,
             fitted.history.weights,
