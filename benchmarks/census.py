@@ -68,8 +68,6 @@ class LinearStudy:
 
         sizes = {"k_moms": design.shape[1] + known.shape[1], "k_params": design.shape[1]}
         fit = Stacked(income, design, None, **sizes).fit(start.numpy(), 2, optim_args={"disp": 0})
-        # A correction comes with its test and its covariance, which statsmodels makes on request.
-        fit.jtest(), fit.cov_params()
         return torch.from_numpy(fit.params)
 
     def against_gmm(self, seeds: range) -> dict[str, list[float]]:

@@ -16,7 +16,7 @@ import pytest
 ROOT = Path(__file__).parent.parent
 PACKAGE = ROOT / "torch_eoplus"
 LAYERS = [
-    {"errors", "findings", "progress", "storage", "summary"},
+    {"arguments", "errors", "findings", "progress", "storage", "summary"},
     {"problem", "projections"},
     {"influence"},
     {"moments"},

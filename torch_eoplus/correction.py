@@ -9,7 +9,8 @@ from scipy import special
 from torch import Tensor, nn
 
 from torch_eoplus import summary
-from torch_eoplus.errors import FileFormatError, InputError, UnsupportedError
+from torch_eoplus.arguments import require_number
+from torch_eoplus.errors import FileFormatError, UnsupportedError
 from torch_eoplus.findings import Findings, PathPoint, SourceReport, Uncertainty, Verdict
 from torch_eoplus.methods.base import Estimate
 from torch_eoplus.problem.forward import Forward
@@ -160,6 +161,7 @@ class Correction:
         fields: dict[str, Any] = {
             "findings": dataclasses.asdict(estimate.findings),
             "others": self._snapshot.others,
+            "buffers": self._snapshot.buffers,
             "uncertainty": uncertainty,
         }
         if isinstance(uncertainty, Uncertainty):
@@ -211,8 +213,7 @@ class Correction:
         return self.covariance().diagonal().clamp(min=0).sqrt().to(self._estimate.theta)
 
     def _quantile(self, level: float) -> float:
-        if not 0 < level < 1:
-            raise InputError(f"level is {level}. Give a fraction between 0 and 1, such as 0.95.")
+        level = require_number("level", level, positive=True, below=1)
         return float(special.stdtrit(self._uncertainty().degrees_of_freedom, (1 + level) / 2))
 
 
@@ -241,4 +242,4 @@ def _parse(fields: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> tuple[Sn
     trained = {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
     adjustment, curves = tensors.get("adjustment"), tensors.get("score_curves")
     estimate = Estimate(tensors["theta"], Findings(**found), adjustment, uncertainty, curves)
-    return Snapshot(trained, fields["others"]), estimate
+    return Snapshot(trained, fields["others"], fields["buffers"]), estimate

@@ -11,11 +11,12 @@ from torch_eoplus.errors import InputError, InputTypeError, SolverError
 from torch_eoplus.methods.analytic import Analytic
 from torch_eoplus.methods.base import Method, Task
 from torch_eoplus.moments.sources import Moments, as_sources
+from torch_eoplus.problem.columns import RowFunction
 from torch_eoplus.problem.constraints import Constraint, Projection
 from torch_eoplus.problem.forward import Forward
 from torch_eoplus.problem.losses import Loss
 from torch_eoplus.problem.parameters import Selection
-from torch_eoplus.problem.problem import Problem, RowFunction
+from torch_eoplus.problem.problem import Problem
 from torch_eoplus.problem.snapshot import Snapshot
 from torch_eoplus.progress import showing_progress
 

@@ -20,6 +20,20 @@ class InputTypeError(EOPlusError, TypeError):
     """An argument or the data has a type that cannot be used."""
 
 
+class CallError(InputError, RuntimeError):
+    """The user's model or function failed on the data."""
+
+
+class MissingIndexError(InputError, IndexError):
+    """The user's function asked for an entry that the batch does not have."""
+
+
+class MissingKeyError(InputError, KeyError):
+    """The user's function asked for a key that the batch does not have."""
+
+    __str__ = Exception.__str__
+
+
 class LimitError(EOPlusError, ValueError):
     """The request would allocate more than a stated limit."""
 

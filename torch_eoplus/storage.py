@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_eoplus.errors import FileAccessError, FileFormatError, MissingFileError
+from torch_eoplus.errors import FileAccessError, FileFormatError, InputTypeError, MissingFileError
 
 PathLike = str | os.PathLike[str]
 
@@ -41,7 +41,7 @@ def write_file(
         ],
     }
     payload["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
-    destination = Path(path).resolve()
+    destination = _as_path(path).resolve()
     draft = destination.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         try:
@@ -61,7 +61,7 @@ def read_file(
 ) -> tuple[int, dict[str, Any], dict[str, Tensor]]:
     """Return the format version, the fields and the CPU tensors of a file of this `kind`."""
     try:
-        file = Path(path).open("rb")  # noqa: SIM115
+        file = _as_path(path).open("rb")
     except OSError as error:
         raise _access_error("read", path, error) from error
     with file:
@@ -113,6 +113,12 @@ def _tensor(raw: np.ndarray, entry: Mapping[str, Any]) -> Tensor:
     if raw.size == 0:
         return torch.empty(entry["shape"], dtype=dtype, device="cpu")
     return torch.from_numpy(raw.copy()).view(dtype).reshape(entry["shape"])
+
+
+def _as_path(path: PathLike) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputTypeError(f"The path is a {type(path).__name__}. Give a string or a Path.")
+    return Path(path)
 
 
 def _access_error(verb: str, path: PathLike, error: OSError) -> FileAccessError:

@@ -135,3 +135,12 @@ def test_the_summary_says_what_to_do_and_escapes_names():
     assert f"{1 - correction.risk_ratio:.0%} less excess risk" in str(correction)
     assert "&lt;script&gt;" in correction._repr_html_()
     assert "<script>" not in correction._repr_html_()
+
+
+def test_apply_warns_of_other_batch_statistics():
+    _, x, y = regression()
+    model = torch.nn.Sequential(torch.nn.BatchNorm1d(3), torch.nn.Linear(3, 1)).double()
+    correction = fit(model, [], (x, y))
+    model(x)
+    with pytest.warns(eo.EOPlusWarning, match="buffers"):
+        correction.apply(model)

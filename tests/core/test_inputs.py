@@ -209,3 +209,22 @@ def test_progress_shows_only_when_asked_or_on_a_terminal(capsys):
     for progress in (None, False, True):
         fit(model, [], (x, y), validation=(x, y), progress=progress)
         assert ("Steps" in capsys.readouterr().err) == bool(progress)
+
+
+def test_code_that_writes_into_its_batch_leaves_the_data_and_the_answer_alone():
+    def in_place(model, batch):
+        inputs, targets = batch
+        inputs /= 2
+        return targets.sub_(model(2 * inputs)[:, 0]) ** 3
+
+    def forward(model, batch):
+        return model(batch[0].mul_(2) / 2), batch[1]
+
+    model, x, y = regression()
+    plain = [lambda m, b: (b[1] - m(b[0])[:, 0]) ** 3, eo.KnownMean(lambda b: b[1] - 0.1, -0.1)]
+    writing = [in_place, eo.KnownMean(lambda b: b[1].sub_(0.1), -0.1)]
+    data = (x.numpy().copy(), y.numpy().copy())
+    correction = fit(model, writing, data, forward=forward, guard=False)
+    assert (data[0] == x.numpy()).all()
+    assert (data[1] == y.numpy()).all()
+    same_shift(correction, fit(model, plain, (x, y), guard=False))

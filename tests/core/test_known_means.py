@@ -87,3 +87,24 @@ def test_a_network_stopped_early_still_lands_near_the_known_mean():
     claim = y.mean().item() - 0.03
     correction = fit(model, eo.KnownMean(lambda batch: batch[1], claim), (x, y), guard=False)
     assert corrected(model, correction)(x).mean().item() == pytest.approx(claim, abs=0.1)
+
+
+def test_a_group_with_no_rare_event_is_judged_by_the_claimed_rate():
+    group = torch.arange(400) % 8
+    events = ((torch.arange(400) // 8 < 4) & (group > 0)).float()
+
+    def verdict_on(rate):
+        known = eo.KnownMean(
+            lambda b: b[1], [rate] + [0.08] * 7, within=lambda b: b[2][:, None] == torch.arange(8)
+        )
+        return fit(eo.Decision(events.mean()), known, (events, events, group))
+
+    # No event in 50 rows has a chance of 0.015 at the first rate, and of 2e-8 at the second.
+    assert verdict_on(0.08).p_value > 0.05
+    assert verdict_on(0.3).p_value < 0.05
+
+
+def test_an_unseen_rare_class_does_not_contradict_true_shares():
+    labels = torch.tensor([0] * 300 + [1] * 97 + [2] * 3)
+    shares = eo.KnownMean(lambda b: b[:, None] == torch.arange(4), [0.74, 0.24, 0.01, 0.01])
+    assert fit(eo.Decision(labels.float().mean()), shares, labels.float()).p_value > 0.01

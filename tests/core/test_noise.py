@@ -184,3 +184,11 @@ def test_an_input_that_is_constant_in_training_keeps_small_weights():
     correction = fit(model, eo.SymmetricNoise(), (x[:600], y[:600]), validation=(x[600:], y[600:]))
     assert correction.verdict == "improves"
     assert correction.shift["0.weight"][:, 3].norm() < 1.5 * model[0].weight[:, 3].norm()
+
+
+def test_a_power_that_restates_the_loss_adds_nothing():
+    model, x, y = regression(300, noise="uniform")
+    model, data = model.float(), (x.float(), y.float())
+    assert fit(model, eo.SymmetricNoise((1,)), data).verdict == "no_gain"
+    both, cubic = (fit(model, eo.SymmetricNoise(powers), data) for powers in ((1, 3), (3,)))
+    same_shift(both, cubic, 1e-4)

@@ -146,3 +146,31 @@ def test_fit_leaves_the_model_and_the_random_state_alone(failure):
     else:
         fit(model, moment, loader, validation=loader)
     assert state() == before
+
+
+SLIPS = {
+    r"On validation, the model.*\(400, 2\)": lambda m, x, y: fit(
+        m, [], (x, y), validation=(x[:, :2], y)
+    ),
+    "On validation, `weights` raised IndexError": lambda m, x, y: fit(
+        m, [], (x, y, y.abs()), validation=(x, y), weights=lambda batch: batch[2]
+    ),
+    r"teacher\(batch\[0\]\)": lambda m, x, y: fit(m, eo.InvariantMean(m), (x, y)),
+    "raised KeyError: 'age'": lambda m, x, y: fit(
+        m, eo.KnownMean(lambda batch: batch["age"], 0), {"x": x, "y": y}
+    ),
+    "`project` raised": lambda m, x, y: fit(m, [], (x, y), project=eo.projections.non_negative),
+    "weight_decay is None": lambda m, x, y: fit(m, [], (x, y), weight_decay=None),
+    "`parameters` has a int": lambda m, x, y: fit(m, [], (x, y), parameters=0),
+    "damping is 'auto'": lambda *_: eo.Analytic(damping="auto"),
+    "quantile is": lambda *_: eo.PinballLoss([0.1, 0.9]),
+    "sparse": lambda m, x, y: fit(m, [], (x.to_sparse(), y)),
+    "Recode": lambda m, x, y: fit(m, [], (x, y.sign()), nn.BCEWithLogitsLoss()),
+    "string or a Path": lambda *_: eo.Correction.load(None),
+}
+
+
+@pytest.mark.parametrize("message", SLIPS)
+def test_a_plausible_slip_is_explained(message):
+    with pytest.raises(eo.EOPlusError, match=message):
+        SLIPS[message](*regression())

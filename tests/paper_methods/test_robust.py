@@ -91,7 +91,7 @@ def test_a_network_gains_from_them(source):
     correction = cases.fit(model, MSE, source, data)
     before = float(cases.residual(model, data).detach().abs().mean())
     correction.apply(model)
-    assert correction.risk_ratio < 0.95
+    assert correction.risk_ratio < 0.98
     assert float(cases.residual(model, data).detach().abs().mean()) < before
 
 

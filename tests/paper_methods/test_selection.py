@@ -95,6 +95,14 @@ def test_a_continuous_family_finds_the_best_mix(method):
     assert correction.risk_ratio == pytest.approx(1 / 11, abs=0.03)
 
 
+@pytest.mark.parametrize("bounds", [(0, 10_000), (97, 400), (-300, 104)])
+def test_a_continuous_family_finds_a_claim_near_its_bounds(bounds):
+    demand, other = (100 + 10 * normal(rows) for rows in (100, 20_000))
+    family = eo.MomentFamily(lambda phi: eo.KnownMean(itself, phi), bounds=bounds, domains=[other])
+    (report,) = cases.fit(cases.order(demand), NEWSVENDOR, family, demand).findings.sources
+    assert float(report.name.split("=")[1][:-1]) == pytest.approx(100, abs=0.3)
+
+
 def test_domains_pin_down_a_vector_that_the_training_rows_cannot():
     truth = torch.tensor([100.0, 30.0]).double()
     demand, other = (truth + 10 * normal(rows, 2) for rows in (100, 20_000))

@@ -27,9 +27,10 @@ from torch_eoplus.baselines.objectives import (
 from torch_eoplus.baselines.setting import Setting
 from torch_eoplus.errors import InputError, InputTypeError, UnsupportedError
 from torch_eoplus.problem import trees
+from torch_eoplus.problem.columns import as_rows
 from torch_eoplus.problem.linearization import Linearization
 from torch_eoplus.problem.parameters import named_parameters
-from torch_eoplus.problem.problem import Problem, as_rows
+from torch_eoplus.problem.problem import Problem
 from torch_eoplus.problem.tables import as_tensor, require_finite
 from torch_eoplus.problem.trees import Batch
 
@@ -202,7 +203,7 @@ class WassersteinDRO(_Penalized):
             raise InputError(f"norm is {norm!r}. Use 1, 2 or math.inf.")
         self.order: float = order
         self.norm: float = norm
-        self.move_targets = move_targets
+        self.move_targets: bool = move_targets
 
     @property
     def _power(self) -> float:

@@ -11,11 +11,12 @@ from torch import Tensor, nn
 from torch_eoplus.errors import InputError, InputTypeError, LimitError, UnsupportedError
 from torch_eoplus.influence.curvature import Curvature, GaussNewton, Hessian
 from torch_eoplus.influence.inverse import InverseCurvature, SolveReport, require_solver
+from torch_eoplus.problem.columns import RowFunction
 from torch_eoplus.problem.forward import Forward
 from torch_eoplus.problem.linearization import CACHE_BUDGET, MOST_TRACED_OUTPUTS, Linearization
 from torch_eoplus.problem.losses import Loss
 from torch_eoplus.problem.parameters import Selection
-from torch_eoplus.problem.problem import Problem, RowFunction
+from torch_eoplus.problem.problem import Problem
 from torch_eoplus.problem.ranks import Ranks
 from torch_eoplus.problem.tables import as_tensor, require_finite
 from torch_eoplus.progress import showing_progress, track

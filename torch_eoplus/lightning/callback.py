@@ -20,9 +20,9 @@ from torch_eoplus.lightning.frameworks import Callback, LightningModule, Trainer
 from torch_eoplus.lightning.handover import Handover
 from torch_eoplus.lightning.outcome import Outcome
 from torch_eoplus.moments.base import SideInformation
+from torch_eoplus.problem.columns import Callback as MomentFunction
+from torch_eoplus.problem.columns import RowFunction
 from torch_eoplus.problem.losses import Loss
-from torch_eoplus.problem.problem import Callback as MomentFunction
-from torch_eoplus.problem.problem import RowFunction
 from torch_eoplus.problem.ranks import Ranks
 from torch_eoplus.problem.trees import Batch
 

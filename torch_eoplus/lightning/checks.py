@@ -23,10 +23,11 @@ from torch_eoplus.moments.base import SideInformation, Site
 from torch_eoplus.moments.family import MomentFamily
 from torch_eoplus.moments.terms import GradientShaped
 from torch_eoplus.problem import trees
+from torch_eoplus.problem.columns import RowFunction
 from torch_eoplus.problem.constraints import Constraint
 from torch_eoplus.problem.linearization import Linearization
 from torch_eoplus.problem.parameters import select_parameters
-from torch_eoplus.problem.problem import Problem, RowFunction
+from torch_eoplus.problem.problem import Problem
 from torch_eoplus.problem.trees import Batch
 
 _SHARDED = {"FSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy", "XLAFSDPStrategy"}

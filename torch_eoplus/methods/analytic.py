@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from torch_eoplus.errors import InputError
+from torch_eoplus.arguments import require_count, require_number, require_one_of
 from torch_eoplus.methods.base import Estimate, Method, Task
 from torch_eoplus.methods.explicit import FitOptions
 from torch_eoplus.methods.geometry import CurvatureChoice, SolveOptions
@@ -47,18 +47,19 @@ class Analytic(Method):
         tolerance: float | None = None,
         max_iterations: int = 1000,
     ) -> None:
-        _require_one_of("adjustment", adjustment, ("auto", "full", "pooled"))
-        _require_one_of("solver", solver, ("auto", "cholesky", "cg"))
+        require_one_of("adjustment", adjustment, ("auto", "full", "pooled"))
+        require_one_of("solver", solver, ("auto", "cholesky", "cg"))
         if isinstance(curvature, str):
-            _require_one_of("curvature", curvature, ("gauss_newton", "hessian"))
-        if damping is not None and not 0 <= damping < math.inf:
-            raise InputError(f"damping is {damping}. Give a finite number ≥ 0, or None.")
-        for name, count in (("steps", steps), ("max_iterations", max_iterations)):
-            if count is not None and (not isinstance(count, int) or count < 1):
-                raise InputError(f"{name} is {count!r}. Give a whole number ≥ 1.")
-        for name, bound in (("clip", clip), ("tolerance", tolerance)):
-            if bound is not None and not bound > 0:
-                raise InputError(f"{name} is {bound}. Give a positive number, or None.")
+            require_one_of("curvature", curvature, ("gauss_newton", "hessian"))
+        if damping is not None:
+            damping = require_number("damping", damping)
+        if steps is not None:
+            steps = require_count("steps", steps)
+        if clip is not None:
+            clip = None if clip == math.inf else require_number("clip", clip, positive=True)
+        if tolerance is not None:
+            tolerance = require_number("tolerance", tolerance, positive=True)
+        max_iterations = require_count("max_iterations", max_iterations)
         self.adjustment, self.steps, self.ridge = adjustment, steps, ridge
         self._solves = SolveOptions(curvature, damping, solver, tolerance, max_iterations)
         self._fitting = FitOptions(clip=clip)
@@ -90,8 +91,3 @@ class Analytic(Method):
             return self.adjustment == "pooled"
         needed = _ROWS_AN_ENTRY * task.problem.space.size**2
         return not (source.full_when_small and task.problem.rows.effective_count >= needed)
-
-
-def _require_one_of(name: str, value: str, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise InputError(f"{name} is {value!r}. Use one of {', '.join(map(repr, choices))}.")

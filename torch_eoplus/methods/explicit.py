@@ -20,6 +20,7 @@ from torch_eoplus.methods.guard import (
 )
 from torch_eoplus.moments.base import Moment
 from torch_eoplus.moments.terms import check_size
+from torch_eoplus.problem.slopes import Slopes
 from torch_eoplus.problem.tables import require_finite
 
 MOST_ADJUSTMENT_VALUES = 2**28
@@ -41,7 +42,7 @@ class ExplicitFit:
     guard's trace together, and one for J where M depends on θ.
 
     Args:
-        slopes: Shape (rows, k), such that row i's gradient gᵢ is Jᵢᵀ·slopesᵢ.
+        slopes: The rows' gradients gᵢ.
 
     Attributes:
         effective: M̃, shape (rows, m).
@@ -49,9 +50,9 @@ class ExplicitFit:
     """
 
     def __init__(
-        self, geometry: Geometry, slopes: Tensor, moments: Sequence[Moment], options: FitOptions
+        self, geometry: Geometry, slopes: Slopes, moments: Sequence[Moment], options: FitOptions
     ) -> None:
-        self.geometry, self.slopes, self.options = geometry, slopes.double(), options
+        self.geometry, self.slopes, self.options = geometry, slopes, options
         self.rows, at = geometry.rows, geometry.at
         values = [moment.values(at.problem, at.theta).double() for moment in moments]
         self.sources = [(m.name, v.shape[1]) for m, v in zip(moments, values, strict=True)]
@@ -125,9 +126,9 @@ class ExplicitFit:
             return values
         require_finite(jacobian, f"The derivative of the moment `{moment.name}`")
         directions = self.geometry.solve(jacobian)
-        derivatives = [(at.push(block) * self.slopes).sum(2) for block in self._blocks(directions)]
+        derivatives = [self.slopes.along(at.push(b), self.rows) for b in self._blocks(directions)]
         decay = at.problem.weight_decay * directions @ at.theta.double()
-        return values - torch.cat(derivatives).T - decay
+        return values - torch.cat(derivatives, dim=1) - decay
 
     @cached_property
     def _regressors(self) -> Tensor:
@@ -149,7 +150,7 @@ class ExplicitFit:
         """A⁻¹·mean(gᵢM̃ᵢᵀ), transposed to (m, p)."""
         at = self.geometry.at
         blocks = self._blocks(self._regressors.T)
-        covariance = torch.cat([at.pull(block[:, :, None] * self.slopes) for block in blocks])
+        covariance = torch.cat([self.slopes.weighted(at, block) for block in blocks])
         if at.problem.weight_decay:
             decay = at.problem.weight_decay * at.theta
             covariance = covariance + self.rows.mean(self._regressors)[:, None] * decay
@@ -164,10 +165,14 @@ class ExplicitFit:
     def _evidence(self, null_variance: Tensor) -> Evidence:
         units = self.rows.effective_count
         covariance = self.rows.sampling_covariance(self.effective * ~self._constant)
-        # A constant has no variance of its own to be judged by.
-        stand_in = torch.where(null_variance.isnan(), self.mean.square(), null_variance) / units
-        covariance = covariance + self.reference + (stand_in * self._constant).diag()
-        return Evidence(self.mean, covariance, units)
+        # A constant has no variance of its own to be judged by, and a rare event that the sample
+        # is short of has too little.
+        claimed = torch.where(null_variance.isnan(), self.mean**2 * self._constant, null_variance)
+        lacking = (claimed / units - 1.25 * covariance.diagonal()).clamp(min=0)
+        # Class shares sum to one, so the other classes lack an unseen one's variance between them.
+        binary = ~null_variance.isnan()
+        lacking += binary * (lacking * binary * self._constant).sum() / binary.sum().clamp(min=1)
+        return Evidence(self.mean, covariance + self.reference + lacking.diag(), units)
 
     def _blocks(self, stack: Tensor) -> tuple[Tensor, ...]:
         values = self.rows.count * self.geometry.at.width

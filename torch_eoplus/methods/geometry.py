@@ -14,6 +14,7 @@ from torch_eoplus.influence.curvature import Curvature, GaussNewton, GivenCurvat
 from torch_eoplus.influence.inverse import InverseCurvature, truncated_solve
 from torch_eoplus.influence.spectrum import Spectrum, matrix_function
 from torch_eoplus.problem.linearization import Linearization
+from torch_eoplus.problem.slopes import Slopes
 from torch_eoplus.problem.tables import as_tensor, require_finite
 
 CurvatureChoice = str | float | Tensor | Callable[[nn.Module], Any]
@@ -100,10 +101,16 @@ class Geometry(ABC):
         """Return δᵀAδ′ for each pair of the (m, p) shifts."""
         return shifts @ self.product(shifts).T
 
-    def sketch(self, slopes: Tensor, at: Linearization | None = None) -> Tensor:
-        """Return Jᵢᵀ·slopesᵢ along `directions`, shape (rows, r), on these or `at`'s rows."""
-        responses = self.responses if at is None else at.push(self.directions)
-        return (responses * slopes.double()).sum(2).T
+    def sketch(self, slopes: Slopes, at: Linearization | None = None) -> Tensor:
+        """Return the gradients along `directions`, shape (rows, r), on these or `at`'s rows."""
+        if at is None:
+            return slopes.along(self.responses, self.rows)
+        return slopes.along(at.push(self.directions), at.problem.rows)
+
+    @cached_property
+    def own_sketch(self) -> Tensor:
+        """The sketch of the user's loss."""
+        return self.sketch(Slopes(self.at.slopes.double()))
 
     def whitened(self, curvatures: Tensor) -> Tensor:
         """Return mean(Jᵢᵀ·diag(curvaturesᵢ)·Jᵢ) in the sketch's coordinates, shape (r, r)."""
@@ -121,7 +128,7 @@ class Geometry(ABC):
     @cached_property
     def noise(self) -> float:
         """Twice the excess risk that sampling causes: tr(A⁻¹·Cov(g)) / n."""
-        return float(self.rows.sampling_variance(self.sketch(self.at.slopes)).sum())
+        return float(self.rows.sampling_variance(self.own_sketch).sum())
 
     @cached_property
     def leftover(self) -> float:

@@ -4,9 +4,12 @@ import torch
 from torch import Tensor
 
 from torch_eoplus.findings import Uncertainty
+from torch_eoplus.influence.curvature import GaussNewton
+from torch_eoplus.influence.spectrum import Spectrum
 from torch_eoplus.methods.explicit import ExplicitFit, overfitting
 from torch_eoplus.methods.geometry import MOST_EXACT_DIRECTIONS, DenseGeometry, Geometry
 from torch_eoplus.methods.objective import Objective
+from torch_eoplus.methods.pooled import WeightedTerms
 
 NOT_IDENTIFIED = (
     "The rows do not pin down these parameters, or the solve was damped, so an interval would "
@@ -18,11 +21,19 @@ _TOO_LARGE = (
     "outputs times parameters. Select fewer with `parameters=`."
 )
 _TOO_FEW = "There are too few independent rows or clusters for an interval. Use fewer moments."
+_CLUSTER_EFFECTS = (
+    "Some parameter is set by a single cluster, or there are no more clusters than parameters, so "
+    "its error cannot be seen. Drop the features that mark one cluster, or use smaller clusters."
+)
 _FEWEST_DEGREES = 5
+_MOST_LEVERAGE = 0.95
 
 
 def sandwich(
-    geometry: Geometry, objective: Objective, explicit: tuple[ExplicitFit, Tensor] | None
+    geometry: Geometry,
+    objective: Objective,
+    explicit: tuple[ExplicitFit, Tensor] | None = None,
+    terms: WeightedTerms = (),
 ) -> Uncertainty | str:
     """Return the covariance of the minimiser of `objective` plus H·M̄, or why there is none."""
     if not isinstance(geometry, DenseGeometry) or not geometry.is_definite:
@@ -32,8 +43,9 @@ def sandwich(
     rows, at = geometry.rows, geometry.at
     influence = geometry.sketch(objective.parts[0].slopes(at))
     imported = _unlabelled_covariance(geometry, objective)
-    if objective.parts[0].terms:
-        bread = torch.linalg.pinv(_whitened_curvature(geometry, objective), hermitian=True)
+    curvature = _whitened_curvature(geometry, objective)
+    if curvature is not None:
+        bread = torch.linalg.pinv(curvature, hermitian=True)
         influence, imported = influence @ bread, bread @ imported @ bread
     fitted = len(objective.parts[0].terms)
     if explicit is not None:
@@ -43,14 +55,23 @@ def sandwich(
         imported = imported + coordinates.T @ fit.reference @ coordinates
         fitted += int(matrix.any(0).sum())
     units = rows.effective_count
-    freedom = units - fitted - (geometry.spectrum.rank / at.width if rows.clusters is None else 1)
+    if rows.clusters is None:
+        leverage = geometry.leverage.mean(1)
+        freedom, inflation = units - fitted - geometry.spectrum.rank / at.width, 1.0
+        # A row that alone sets a parameter, as in a category of one, is fitted with no residual.
+        if bool(rows.mean(leverage > _MOST_LEVERAGE)):
+            imported = imported + _typical_covariance(geometry, leverage > _MOST_LEVERAGE)
+    else:
+        if _has_blind_direction(geometry):
+            return _CLUSTER_EFFECTS
+        leverage = _cluster_leverage(geometry)
+        absorbed = float(rows.mean(leverage)) * units
+        freedom, inflation = units - fitted - max(absorbed, 1), (units - 1) / units
     if freedom < _FEWEST_DEGREES:
         return _TOO_FEW
-    # Residuals are smaller than the errors, the more so where a row has high leverage.
-    influence = rows.centred(influence) / (
-        1 - geometry.leverage.mean(1, keepdim=True).clamp(max=0.9)
-    )
-    inflation = overfitting(units, fitted) * (1 if rows.clusters is None else units / (units - 1))
+    # Residuals are smaller than the errors, the more so where a row or cluster has high leverage.
+    influence = rows.centred(influence) / (1 - leverage.clamp(max=_MOST_LEVERAGE))[:, None]
+    inflation *= overfitting(units, fitted) * (1 + max(sum(h * t.optimism for h, t in terms), 0))
     covariance = inflation * rows.sampling_covariance(influence) + imported
     free = len(at.theta) if geometry.face is None else len(geometry.face)
     return Uncertainty(
@@ -58,15 +79,40 @@ def sandwich(
     )
 
 
-def _whitened_curvature(geometry: DenseGeometry, objective: Objective) -> Tensor:
-    """Return the objective's curvature in coordinates where the user's own is the identity."""
+def _whitened_curvature(geometry: DenseGeometry, objective: Objective) -> Tensor | None:
+    """Return the objective's curvature in the sketch's coordinates, unless it is the identity."""
     at = geometry.at
-    curvature = torch.diag(torch.ones_like(geometry.spectrum.values))
-    for h, term in objective.parts[0].terms:
-        extra = term.curvatures(at.outputs)
-        if extra is not None:
-            curvature = curvature + h * geometry.whitened(extra)
-    return curvature
+    extras = [(h, term.curvatures(at.outputs)) for h, term in objective.parts[0].terms]
+    if isinstance(geometry.curvature, GaussNewton):
+        extras.append((1.0, at.metric.negative))
+    changes = [h * extra for h, extra in extras if extra is not None]
+    if not changes:
+        return None
+    identity = torch.diag(torch.ones_like(geometry.spectrum.values))
+    return identity + geometry.whitened(sum(changes[1:], changes[0]))
+
+
+def _typical_covariance(geometry: Geometry, chosen: Tensor | bool = True) -> Tensor:
+    """Return the covariance that the chosen rows add if their errors are of the average size."""
+    rows = geometry.rows
+    return geometry.whitened((rows.shares * chosen)[:, None] * rows.mean(geometry.at.slopes**2))
+
+
+def _has_blind_direction(geometry: Geometry) -> bool:
+    """Tell whether, in some direction, the fit has cancelled every cluster's error."""
+    root = Spectrum(_typical_covariance(geometry), 1e-8).root
+    seen = geometry.rows.sampling_covariance(geometry.own_sketch @ root.T)
+    return len(seen) > 0 and float(torch.linalg.eigvalsh(seen)[0]) < 1e-4
+
+
+def _cluster_leverage(geometry: Geometry) -> Tensor:
+    """Return for each row the part of its cluster's gradient that the fit has absorbed."""
+    rows = geometry.rows
+    gradients = rows.cluster_sums(rows.centred(geometry.own_sketch))
+    changes = torch.einsum("nr,rnk->nk", gradients, geometry.responses.double())
+    curved = geometry.at.metric.root_transposed(changes).square().sum(1, keepdim=True)
+    absorbed = rows.cluster_sums(curved)[:, 0] / rows.effective_count
+    return (absorbed / gradients.square().sum(1)).nan_to_num(0, 0, 0)
 
 
 def _unlabelled_covariance(geometry: DenseGeometry, objective: Objective) -> Tensor:

@@ -7,9 +7,10 @@ from torch import Tensor
 
 from torch_eoplus.influence.curvature import Curvature, GaussNewton
 from torch_eoplus.methods.pooled import WeightedTerms
-from torch_eoplus.moments.terms import RowObjective
+from torch_eoplus.moments.terms import Imitation, RowObjective
 from torch_eoplus.problem.linearization import Linearization
 from torch_eoplus.problem.problem import Problem
+from torch_eoplus.problem.slopes import Slopes
 
 
 @dataclass(frozen=True)
@@ -27,12 +28,13 @@ class Part:
             total += self.loss_weight * self.problem.loss(outputs, self.problem.targets)
         return sum((h * term.values(outputs) for h, term in self.terms), total)
 
-    def slopes(self, at: Linearization) -> Tensor:
-        """Return the derivatives in the outputs, shape (rows, k)."""
-        total = self.problem.rows.shares.new_zeros(len(at.outputs), at.width)
-        if self.loss_weight:
-            total += self.loss_weight * at.slopes
-        return sum((h * term.slopes(at.outputs) for h, term in self.terms), total)
+    def slopes(self, at: Linearization) -> Slopes:
+        """Return the rows' gradients."""
+        own = self.problem.rows.shares.new_zeros(len(at.outputs), at.width)
+        slopes = Slopes(own + self.loss_weight * at.slopes if self.loss_weight else own)
+        for h, term in self.terms:
+            slopes = slopes.plus(h, term.slopes(at.outputs))
+        return slopes
 
 
 @dataclass(frozen=True)
@@ -61,11 +63,12 @@ class Objective:
         return cls(parts)
 
     @classmethod
-    def imitating(cls, problem: Problem, terms: WeightedTerms, spare: Problem) -> "Objective":
-        """Return the objective that also fits `spare`'s targets, each worth half a true label."""
-        share = 2 * problem.rows.count / (2 * problem.rows.count + spare.rows.count)
-        own = [(share * h, term.on(problem)) for h, term in terms if term.reference is None]
-        return cls([Part(problem, share, own), Part(spare, 1 - share)])
+    def imitating(cls, problem: Problem, terms: WeightedTerms, spare: Imitation) -> "Objective":
+        """Return the objective that also fits a teacher's targets, each worth half a true label."""
+        labels = 0 if spare.is_exact else 2 * problem.rows.count
+        share = labels / (labels + spare.problem.rows.count)
+        own = [(share * h, t.on(problem)) for h, t in terms if share and t.reference is None]
+        return cls([Part(problem, share, own), Part(spare.problem, 1 - share)])
 
     def at(self, theta: Tensor, first: Linearization | None = None) -> Point:
         """Evaluate at `theta`, given the labelled rows' linearization if it is at hand."""
@@ -80,7 +83,7 @@ class Objective:
         """Return shape (p,)."""
         pairs = zip(self.parts, point.linearizations, strict=True)
         decay = self.weight_decay * point.theta
-        return sum((at.pull(part.slopes(at)[None])[0] for part, at in pairs), decay)
+        return sum((at.pull(part.slopes(at).total[None])[0] for part, at in pairs), decay)
 
     def curvature(self, point: Point) -> Curvature:
         """Return the Gauss-Newton matrix of the user's loss; the terms' curvature averages zero."""

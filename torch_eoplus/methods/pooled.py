@@ -44,13 +44,12 @@ class SketchedTerm:
         self.term = term
         rows, at = geometry.rows, geometry.at
         objective = term.on(at.problem)
-        slopes = objective.slopes(at.outputs)
-        self.sketch = geometry.sketch(slopes)
+        self.sketch = geometry.sketch(objective.slopes(at.outputs))
         size = self.sketch.shape[1]
         self.effective = self.sketch - _response_to_theta(objective, geometry)[:, :size]
         probe = term.probe or objective
         slopes = probe.slopes(at.outputs)
-        tested = torch.cat([geometry.sketch(slopes), slopes], dim=1)
+        tested = torch.cat([geometry.sketch(slopes), slopes.total], dim=1)
         offset, imported = _reference_part(term, geometry, tested)
         self.mean = rows.mean(self.sketch) + offset[:size]
         self.reference = imported[:size, :size]
@@ -92,7 +91,7 @@ class PooledFit:
 
 def fit_pooled(parts: Sequence[SketchedTerm], geometry: Geometry, clip: float | None) -> PooledFit:
     """Choose the h that minimise the variance of the corrected gradient, in the risk's norm."""
-    rows, own = geometry.rows, geometry.sketch(geometry.at.slopes)
+    rows, own = geometry.rows, geometry.own_sketch
     stack = torch.stack([own, *(part.sketch for part in parts)])
     traces = rows.sampling_traces(stack).cpu().numpy()
     quadratic = traces[1:, 1:] + np.diag([float(part.reference.trace()) for part in parts])
@@ -153,7 +152,7 @@ def _response_to_theta(objective: RowObjective, geometry: Geometry) -> Tensor:
 
     J is zero unless the noise's spread changes with the input, and random probes cannot give it.
     """
-    at, own = geometry.at, geometry.sketch(geometry.at.slopes)
+    at, own = geometry.at, geometry.own_sketch
     curvatures = objective.curvatures(at.outputs) if geometry.exact else None
     if curvatures is None:
         return own.new_zeros(len(own), own.shape[1] + at.width)
@@ -168,7 +167,7 @@ def _reference_part(term: Term, geometry: Geometry, like: Tensor) -> tuple[Tenso
     problem, objective = term.reference
     at = Linearization(problem, geometry.at.theta)
     slopes = objective.slopes(at.outputs)
-    values = torch.cat([geometry.sketch(slopes, at), slopes], dim=1)
+    values = torch.cat([geometry.sketch(slopes, at), slopes.total], dim=1)
     return problem.rows.mean(values), problem.rows.sampling_covariance(values)
 
 

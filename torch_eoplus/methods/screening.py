@@ -16,6 +16,7 @@ from torch_eoplus.methods.guard import REJECTION_LEVEL, Evidence, status
 from torch_eoplus.moments.base import Moment, SideInformation, Site
 from torch_eoplus.problem.linearization import Linearization
 from torch_eoplus.problem.parameters import named_parameters
+from torch_eoplus.problem.slopes import Slopes
 
 _PINNED = "The fit sits on many tied targets, so sampling hardly moves it and a shift only loses."
 _RESTATED = "It restates the loss's own gradient, which training has already brought to zero."
@@ -39,7 +40,7 @@ class Domain:
         # The effective moment allows for the error of this domain's own fit.
         at = self._fitted.at
         return ExplicitFit(
-            self._fitted, at.slopes, [source.moment(Site(at))], FitOptions()
+            self._fitted, Slopes(at.slopes.double()), [source.moment(Site(at))], FitOptions()
         ).evidence
 
     @cached_property
@@ -90,7 +91,7 @@ def restates_gradient(moment: Moment, geometry: Geometry) -> bool:
     if moment.jacobian is None or not geometry.exact:
         return False
     at, rows = geometry.at, geometry.rows
-    values, gradients = moment.values(at.problem, at.theta).double(), geometry.sketch(at.slopes)
+    values, gradients = moment.values(at.problem, at.theta).double(), geometry.own_sketch
     if values.shape[1] > gradients.shape[1]:
         return False
     slopes = Spectrum(rows.cross_moment(gradients, gradients))(rows.cross_moment(values, gradients))

@@ -18,6 +18,7 @@ from torch_eoplus.methods.guard import MOMENT_CUTOFF, REJECTION_LEVEL, Evidence
 from torch_eoplus.methods.screening import Domain, evidence_at, restates_gradient, without_futile
 from torch_eoplus.moments.base import Moment, SideInformation, Site
 from torch_eoplus.moments.family import MomentFamily
+from torch_eoplus.problem.slopes import Slopes
 
 _REJECTED = 1e3
 """Added to the score of a rejected candidate, which is above any risk ratio that matters."""
@@ -46,7 +47,7 @@ def select_moments(
     sources: Sequence[SideInformation],
     site: Site,
     geometry: Geometry,
-    slopes: Tensor,
+    slopes: Slopes,
     options: FitOptions,
     task: Task,
 ) -> tuple[list[Moment], list[SourceReport]]:
@@ -171,7 +172,9 @@ class _Contest:
         best: list[_Entry] = []
 
         def score(position: np.ndarray) -> float:
-            name, source = self.family.member(position.tolist(), self.site.linearization.theta)
+            # Mirrored at the box's walls. Clipped to them, the simplex would collapse on one.
+            inside = 1 - np.abs(position % 2 - 1)
+            name, source = self.family.member(inside.tolist(), self.site.linearization.theta)
             entry = self._judge(name, source, thorough=False)
             best[:] = [min([*best, entry], key=lambda one: one.score)]
             return entry.score
@@ -186,8 +189,7 @@ class _Contest:
             "xatol": 3e-3,
             "fatol": 1e-3,
         }
-        box = [(0, 1)] * dimensions
-        optimize.minimize(score, start, method="Nelder-Mead", bounds=box, options=options)
+        optimize.minimize(score, start, method="Nelder-Mead", options=options)
         if not math.isnan(best[0].report.gain):
             return best[0]
         gain = self.assess([], best[0].moment).gain

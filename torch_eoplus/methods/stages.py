@@ -10,13 +10,19 @@ from torch import Tensor
 from torch_eoplus.findings import Findings, SourceReport, Uncertainty
 from torch_eoplus.methods.base import Estimate, Task
 from torch_eoplus.methods.explicit import ExplicitFit, FitOptions
+from torch_eoplus.methods.forecast import Forecast
 from torch_eoplus.methods.geometry import DampedGeometry, DenseGeometry, SolveOptions
 from torch_eoplus.methods.guard import SMALLEST_GAIN, Review, combined_p_value, verdict
 from torch_eoplus.methods.intervals import sandwich
 from torch_eoplus.methods.objective import Objective
 from torch_eoplus.methods.paths import Referee, damped_path, search_paths
 from torch_eoplus.methods.pooled import WeightedTerms, review_terms
-from torch_eoplus.methods.regimes import NEWTON_STEPS, pilot_geometry, site_of, starting_geometry
+from torch_eoplus.methods.regimes import (
+    NEWTON_STEPS,
+    pilot_geometry,
+    site_of,
+    starting_geometry,
+)
 from torch_eoplus.methods.selection import feasible_adjustment, select_moments
 from torch_eoplus.methods.steps import scoring_steps, single_step, trusted_fraction
 from torch_eoplus.moments.base import SideInformation
@@ -28,12 +34,17 @@ _ALTERED = (
     "The projection or the validation data changed the shift, which an interval cannot account "
     "for. Fit without `project` and `validation` to get one."
 )
+_SHRUNK = (
+    "The model is shrunk towards zero, with a bias that an interval cannot account for. Train it "
+    "to convergence, and give any L2 penalty as `weight_decay`."
+)
 
 
 class Stages:
     """The state of a correction as it passes through its stages, in the order of the methods.
 
     Attributes:
+        trained: The geometry at θ̂.
         geometry: At the θ that the next stage starts from.
         settled: The θ to fall back on if validation refuses what the later stages add.
         shift: What they add.
@@ -56,14 +67,7 @@ class Stages:
         self.explicit: tuple[ExplicitFit, Tensor] | None = None
         self.adjustment: Tensor | None = None
         self.score_curves: Tensor | None = None
-        # Twice the excess risk, before and after.
-        noise, finished = self.geometry.noise, self.geometry is not self.trained
-        leftover = self._training_gain() if finished else self.trained.leftover
-        self.before, self.after = noise + leftover * finished, noise
-        kernel = self.trained.at.metric.kernel
-        # On a tie, the one-sided gradient of an optimum says nothing of convergence.
-        self.unconverged = None if noise == 0 or (kernel and kernel.pinned) else leftover / noise
-        self.unsettled_gain = 0.0
+        self.forecast = Forecast(self.trained, self.geometry)
 
     @property
     def is_flexible(self) -> bool:
@@ -90,7 +94,9 @@ class Stages:
             self._search(self.geometry, self.referee, spares, ridge)
             return
         self.shift = self._unvalidated_shift()
-        self._gain(review.ratio)
+        self.forecast.gain(review.ratio)
+        if self.is_flexible and self.terms and not (self.may_iterate and self.steps):
+            self.forecast.count_underfitting(self.shift)
 
     def apply_explicit(
         self,
@@ -130,13 +136,14 @@ class Stages:
                 gradient, applied
             )
         self.shift = self.shift + self._trusted(shift)
-        self._gain(review.ratio)
+        self.forecast.gain(review.ratio)
 
     def conclude(self, method: str = "influence functions") -> Estimate:
         """Check the result on validation data, and report."""
+        regularised = self._keep_shrinkage()
         whole = (self.settled + self.shift).to(self.settled)
         theta = self._validated(self.task.projected(whole))
-        ratio = min(self.after / self.before, 1.0) if self.before > 0 else 1.0
+        ratio = self.forecast.ratio
         reports = self._reports(ratio < 1 - SMALLEST_GAIN)
         outcome = verdict(reports, ratio)
         if outcome != "contradicted" and not self.task.guard and bool(self.shift.any()):
@@ -155,16 +162,35 @@ class Stages:
             sources=tuple(reports),
             guard_scale=min(scales, default=1.0),
             guarded=self.task.guard,
-            unconverged=self.unconverged,
+            unconverged=self.forecast.unconverged,
             path=self.referee.path if self.referee else (),
             notes=tuple(self.notes),
         )
         uncertainty: Uncertainty | str = _ALTERED
-        if self.is_flexible or theta.allclose(whole, rtol=1e-6, atol=0):
-            uncertainty = sandwich(self.geometry, self.objective, self.explicit)
+        if regularised:
+            uncertainty = _SHRUNK
+        elif self.is_flexible or theta.allclose(whole, rtol=1e-6, atol=0):
+            uncertainty = sandwich(self.geometry, self.objective, self.explicit, self.terms)
         elif theta.equal(self.task.problem.theta):
-            uncertainty = sandwich(self.trained, Objective.corrected(self.task.problem), None)
+            uncertainty = sandwich(self.trained, Objective.corrected(self.task.problem))
         return Estimate(theta, findings, self.adjustment, uncertainty, self.score_curves)
+
+    def _keep_shrinkage(self) -> bool:
+        """Shift from θ̂ itself, where its shrinkage is worth more than finishing the training."""
+        forecast, guard = self.forecast, self.task.guard
+        short = forecast.weigh_shrinkage(self.shift, whole=not guard)
+        if short is not None:
+            self.settled, self.shift = self.trained.at.theta, (1 - short * guard) * self.shift
+            self.notes.append(
+                "The parameters are shrunk towards zero, as by early stopping or a penalty. That "
+                f"has removed about {short:.0%} of the sampling error, so it is kept."
+            )
+        elif not self.is_flexible and forecast.before > 1.1 * forecast.noise:
+            self.notes.append(
+                "The shift also finishes the training, which is not the side information's doing: "
+                "moments=[] shows that part alone."
+            )
+        return short is not None
 
     def _p_value(self) -> float:
         tested = [review.p_value for review in self.reviews if review.p_value is not None]
@@ -210,7 +236,7 @@ class Stages:
             self.geometry = self.trained
             return True
         self.shift = scoring_steps(self.objective, pilot, 2)[0].double() - self.settled
-        self._gain(review.ratio)
+        self.forecast.gain(review.ratio)
         self.notes.append(
             "The labelled rows alone have no clear best fit, as when a group shows one class. "
             "The correction starts from the model's fit to the teacher."
@@ -229,13 +255,13 @@ class Stages:
         )
         search("corrected" if self.terms else "control", self.objective)
         for index, spare in enumerate(spares, start=1):
-            objective = Objective.imitating(self.task.problem, self.terms, spare.problem)
+            objective = Objective.imitating(self.task.problem, self.terms, spare)
             # A teacher that wins on the training rows is evidence enough beside a small gain.
             margin = 0.0 if spare.is_better else 1.0
             search("imitation" + f" {index}" * (len(spares) > 1), objective, margin=margin)
         self.settled = referee.theta
         if referee.gain > 0:
-            self.before = self.after + 2 * referee.gain
+            self.forecast.before = self.forecast.after + 2 * referee.gain
             self.notes.append(
                 "The steps also finish and regularise the training, which is not the side "
                 "information's doing: moments=[] shows that part alone."
@@ -269,10 +295,6 @@ class Stages:
             )
         return fraction * shift
 
-    def _gain(self, ratio: float) -> None:
-        self.unsettled_gain += self.after * (1 - ratio)
-        self.after *= ratio
-
     def _validated(self, theta: Tensor) -> Tensor:
         """Return the largest part of the shift that does not raise the validation loss."""
         referee, task = self.referee, self.task
@@ -282,16 +304,11 @@ class Stages:
         for step, fraction in enumerate(fractions, start=1):
             candidate = task.projected(self.settled + fraction * self.shift)
             if candidate.equal(referee.theta) or referee.allows(candidate, "shift", step):
-                self.after += (1 - fraction) ** 2 * self.unsettled_gain
+                self.forecast.shorten(fraction)
                 break
         else:
-            fraction, self.after = 0.0, self.before
+            fraction, self.forecast.after = 0.0, self.forecast.before
         if fraction < 1:
             kept = f"allow {fraction:.0%} of" if fraction else "refuse"
             self.notes.append(f"The validation data {kept} the shift: all of it raises their loss.")
         return referee.theta if task.guard else theta
-
-    def _training_gain(self) -> float:
-        problem, ends = self.task.problem, (self.trained.at, self.geometry.at)
-        start, end = (float(problem.objective(at.theta, at.outputs)) for at in ends)
-        return max(2 * (start - end), 0.0)

@@ -11,10 +11,11 @@ from torchmetrics import Metric, MetricCollection
 
 from torch_eoplus.correction import Correction, parameters_of
 from torch_eoplus.errors import InputError, InputTypeError
+from torch_eoplus.problem.columns import RowFunction
 from torch_eoplus.problem.forward import Forward
 from torch_eoplus.problem.losses import Loss
 from torch_eoplus.problem.options import real_number
-from torch_eoplus.problem.problem import Problem, RowFunction
+from torch_eoplus.problem.problem import Problem
 from torch_eoplus.problem.tables import require_finite
 
 _UPDATE_ROWS = 4096

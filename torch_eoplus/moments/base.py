@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torch_eoplus.problem.columns import Callback
 from torch_eoplus.problem.jumps import callback_jacobian
 from torch_eoplus.problem.linearization import Linearization
-from torch_eoplus.problem.problem import Callback, Problem
+from torch_eoplus.problem.problem import Problem
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_eoplus.errors import InputError, InputTypeError
+from torch_eoplus.arguments import require_function
+from torch_eoplus.errors import InputError
 from torch_eoplus.moments.base import Moment, SideInformation, Site
-from torch_eoplus.problem.problem import Problem, RowFunction, per_row
+from torch_eoplus.problem.columns import RowFunction, per_row
+from torch_eoplus.problem.problem import Problem
 from torch_eoplus.problem.rows import Rows
 from torch_eoplus.problem.tables import as_tensor, require_finite
 
@@ -154,16 +156,6 @@ class AuxiliaryMean(SideInformation):
 
         covariance = rows.sampling_covariance(other) * rows.count / (rows.count - 1)
         return Moment(self.name, values, None, covariance)
-
-
-def require_function(function: RowFunction, name: str) -> RowFunction:
-    """Refuse values where a function of the batch is needed."""
-    if not callable(function):
-        raise InputTypeError(
-            f"`{name}` is a {type(function).__name__}. Give a function of the batch, "
-            "such as `lambda batch: batch[1]`."
-        )
-    return function
 
 
 def _numbers(value: Any, name: str) -> Tensor:

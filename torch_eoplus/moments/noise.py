@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +16,7 @@ from torch_eoplus.problem.derivatives import hessian_product
 from torch_eoplus.problem.linearization import Linearization
 from torch_eoplus.problem.problem import Problem
 from torch_eoplus.problem.rows import Rows
+from torch_eoplus.problem.slopes import Slopes
 from torch_eoplus.problem.smoothing import robust_scale
 
 
@@ -29,6 +31,7 @@ class SymmetricNoise(GradientShaped):
     """
 
     def __init__(self, powers: Sequence[int] | None = None) -> None:
+        powers = powers.tolist() if isinstance(powers, Tensor | np.ndarray) else powers
         if powers is not None and (
             not isinstance(powers, Sequence)
             or not powers
@@ -102,12 +105,15 @@ class _ScoreLoss(RowObjective):
         learned = torch.stack([s.integral(e) for s, e in zip(self.scores, errors.T, strict=True)])
         return self.curvature @ learned - self.problem.loss(outputs, self.problem.targets)
 
-    def slopes(self, outputs: Tensor) -> Tensor:
+    def slopes(self, outputs: Tensor) -> Slopes:
         errors, outputs = self._recentred(outputs)
         psi = torch.stack([score(e) for score, e in zip(self.scores, errors.T, strict=True)], dim=1)
         own = self.problem.loss.slopes(outputs, self.problem.targets).reshape(psi.shape)
         slopes = -self.curvature * psi - own
-        return slopes if self.levels is None else self.problem.rows.centred(slopes)
+        if self.levels is None:
+            return Slopes(slopes)
+        centred = self.problem.rows.centred(slopes)
+        return Slopes(centred, centred)
 
     def curvatures(self, outputs: Tensor) -> Tensor | None:
         if self.levels is not None:
@@ -177,14 +183,17 @@ def _variance_ratio(score: Score, errors: Tensor, rows: Rows) -> float:
 def _power_term(site: Site, power: int) -> Term:
     """Return eᵏ less the multiple of the loss's own slope that removes its dependence on θ."""
     at = site.linearization
-    derivative = site.problem.rows.mean(power * residuals(site.problem, at.outputs) ** (power - 1))
-    multiple = derivative / _mean_curvature(at)
+    mean, trained = site.problem.rows.mean, residuals(site.problem, at.outputs)
+    multiple = mean(power * trained ** (power - 1)) / _mean_curvature(at)
+    # A power that restates the loss's own slope cancels to rounding noise.
+    remainder = mean((trained**power + multiple * at.slopes).abs())
+    informative = remainder > 1e-3 * mean((trained**power).abs())
 
     def on(problem: Problem) -> Tilt:
         outputs = at.outputs if problem is site.problem else problem.outputs_at(at.theta)
         errors = residuals(problem, outputs)
         slopes = problem.loss.slopes(outputs, problem.targets).reshape(errors.shape)
-        return Tilt(errors**power + multiple * slopes)
+        return Tilt((errors**power + multiple * slopes) * informative)
 
     return Term(on)
 

@@ -2,16 +2,18 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_eoplus.arguments import require_function
 from torch_eoplus.errors import InputError
 from torch_eoplus.moments.base import Site
-from torch_eoplus.moments.means import require_function
 from torch_eoplus.moments.terms import GradientShaped, Imitation, Term, Tilt, flat_outputs
-from torch_eoplus.problem.problem import Problem, RowFunction
+from torch_eoplus.problem.columns import RowFunction
+from torch_eoplus.problem.problem import Problem
 from torch_eoplus.problem.tables import is_table
 
 _CLASSIFIERS = ("logits", "log_probabilities")
@@ -39,12 +41,23 @@ class InvariantMean(GradientShaped):
                 _as_predictions(problem, problem.targets, "The target") - self._mean(problem)
             )
 
+        # A network that has memorised its noise hides it from h, but can be refitted to the mean.
+        mean = self._mean(site.problem)
+        is_linear = _noise_quantiles(site, mean) is None
+
+        def imitation(problem: Problem, targets: Tensor) -> Imitation | None:
+            pupil = _with_targets(problem, targets) if is_linear else None
+            return None if pupil is None else Imitation(pupil, is_exact=True)
+
+        labelled = Term(noise, imitation=imitation(site.problem, mean))
         if self.unlabeled is None:
-            return [Term(noise)]
+            return [labelled]
         in_sequences = isinstance(next(iter(site.problem.batches)), tuple | list)
         data = (self.unlabeled,) if in_sequences and is_table(self.unlabeled) else self.unlabeled
         unlabelled = site.problem.on(data, "unlabeled", weighted=False, labelled=False)
-        return [Term(noise), _teacher_term(site, self._mean, unlabelled, self._mean(unlabelled))]
+        mean = self._mean(unlabelled)
+        taught = _teacher_term(site, self._mean, unlabelled, mean)
+        return [labelled, replace(taught, imitation=imitation(unlabelled, mean))]
 
     def _mean(self, problem: Problem) -> Tensor:
         return _predictions(problem, self.predict, self.name)

@@ -102,7 +102,7 @@ def learn_score(residuals: Tensor, scale: float, rows: Rows, *, odd: bool) -> tu
     gradients = (derivatives - basis * (basis @ coefficients)[:, None])[:, used]
     size = quadratic.diagonal()[used].rsqrt()
     inverse = torch.linalg.pinv(quadratic[used][:, used] * size * size[:, None], rtol=1e-8)
-    optimism = (inverse * rows.sampling_covariance(gradients * size)).sum() / information
+    optimism = 2 * (inverse * rows.sampling_covariance(gradients * size)).sum() / information
     return family.mixed(coefficients / information), float(optimism)
 
 

@@ -11,6 +11,7 @@ from torch_eoplus.errors import LimitError
 from torch_eoplus.moments.base import Moment, SideInformation, Site
 from torch_eoplus.problem.linearization import Linearization
 from torch_eoplus.problem.problem import Problem
+from torch_eoplus.problem.slopes import Slopes
 
 MOST_MOMENTS = 4096
 MOST_MOMENT_VALUES = 2**28
@@ -24,8 +25,8 @@ class RowObjective(ABC):
         """Return shape (rows,)."""
 
     @abstractmethod
-    def slopes(self, outputs: Tensor) -> Tensor:
-        """Return c, shape (rows, k), such that the gradient of the mean is mean(Jᵢᵀcᵢ)."""
+    def slopes(self, outputs: Tensor) -> Slopes:
+        """Return the rows' gradients, whose mean is the gradient of the mean."""
 
     def curvatures(self, outputs: Tensor) -> Tensor | None:
         """Return each slope's derivative in its own output, or None where that averages zero."""
@@ -42,21 +43,23 @@ class Tilt(RowObjective):
         """Return shape (rows,)."""
         return (self.psi * outputs.reshape(self.psi.shape).double()).sum(1)
 
-    def slopes(self, outputs: Tensor) -> Tensor:
+    def slopes(self, outputs: Tensor) -> Slopes:
         """Return ψ."""
-        return self.psi
+        return Slopes(self.psi)
 
 
 @dataclass(frozen=True)
 class Imitation:
-    """Unlabelled rows with a teacher's predictions as their targets.
+    """Rows with a teacher's predictions as their targets.
 
     Attributes:
         is_better: Whether the teacher beats the model even on the model's own training rows.
+        is_exact: Whether it is claimed to be the true mean, to which labels add nothing.
     """
 
     problem: Problem
-    is_better: bool
+    is_better: bool = False
+    is_exact: bool = False
 
 
 @dataclass(frozen=True)
@@ -106,7 +109,7 @@ class GradientShaped(SideInformation):
             at_home = problem is home.problem and theta is home.theta
             at = home if at_home else Linearization(problem, theta)
             parts = objectives if problem is home.problem else [term.on(problem) for term in terms]
-            gradients = [at.row_gradients(part.slopes(at.outputs)) for part in parts]
+            gradients = [part.slopes(at.outputs).dense(at) for part in parts]
             return torch.cat(gradients, dim=1) + torch.cat([mean for mean, _ in references])
 
         def jacobian(at: Linearization) -> Tensor:
@@ -148,5 +151,5 @@ def _reference(term: Term, home: Linearization) -> tuple[Tensor, Tensor]:
     problem, objective = term.reference
     check_size(problem.name, problem, len(home.theta))
     at = Linearization(problem, home.theta)
-    gradients = at.row_gradients(objective.slopes(at.outputs))
+    gradients = objective.slopes(at.outputs).dense(at)
     return problem.rows.mean(gradients), problem.rows.sampling_covariance(gradients)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 import torch
 from torch import Tensor
 
+from torch_eoplus.arguments import explaining
 from torch_eoplus.errors import InputError
 from torch_eoplus.problem.parameters import ParameterSpace
 from torch_eoplus.problem.tables import require_finite
@@ -20,7 +21,9 @@ class Constraint:
 
     def __call__(self, theta: Tensor) -> Tensor:
         """Return Π(θ)."""
-        result = self.project(self.space.unflatten(theta.clone()))
+        cure = "Give a function of a name-to-tensor dict, such as projections.non_negative()."
+        with explaining("`project`", lambda: cure):
+            result = self.project(self.space.unflatten(theta.clone()))
         shapes = self.space.shapes
         if not isinstance(result, Mapping) or shapes != {
             name: getattr(value, "shape", None) for name, value in result.items()

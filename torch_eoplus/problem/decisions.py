@@ -1,11 +1,11 @@
 """The model and the losses of plain decision problems, min E[ℓ(θ; ξ)]."""
 
-import math
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torch_eoplus.arguments import require_number, require_one_of
 from torch_eoplus.errors import InputError
 from torch_eoplus.problem.tables import as_tensor, require_finite
 
@@ -38,8 +38,7 @@ class _QuantileLoss(nn.Module):
 
     def __init__(self, quantile: float, reduction: str) -> None:
         super().__init__()
-        if reduction not in ("mean", "sum", "none"):
-            raise InputError(f"reduction is {reduction!r}. Use 'mean', 'sum' or 'none'.")
+        require_one_of("reduction", reduction, ("mean", "sum", "none"))
         self.quantile = float(quantile)
         self.reduction = reduction
 
@@ -58,9 +57,7 @@ class PinballLoss(_QuantileLoss):
     """max(τ·e, (τ − 1)·e) of the residual e = target − output, for the quantile τ."""
 
     def __init__(self, quantile: float, *, reduction: str = "mean") -> None:
-        if not 0 < quantile < 1:
-            raise InputError(f"quantile is {quantile}. Give a level strictly between 0 and 1.")
-        super().__init__(quantile, reduction)
+        super().__init__(require_number("quantile", quantile, positive=True, below=1), reduction)
 
     def _elementwise(self, output: Tensor, target: Tensor) -> Tensor:
         residual = target - output
@@ -71,14 +68,14 @@ class NewsvendorLoss(_QuantileLoss):
     """cost·order − price·min(order, demand): the negative profit of an order."""
 
     def __init__(self, cost: float, price: float, *, reduction: str = "mean") -> None:
-        if not 0 < cost < price < math.inf:
+        cost, price = require_number("cost", cost), require_number("price", price)
+        if not 0 < cost < price:
             raise InputError(
                 f"cost is {cost} and price is {price}. A best order exists only when "
                 "0 < cost < price; check that the two are not swapped."
             )
         super().__init__(1 - cost / price, reduction)
-        self.cost = float(cost)
-        self.price = float(price)
+        self.cost, self.price = cost, price
 
     def _elementwise(self, output: Tensor, target: Tensor) -> Tensor:
         return self.cost * output - self.price * torch.where(target > output, output, target)

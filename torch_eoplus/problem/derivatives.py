@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from torch_eoplus.errors import UnsupportedError
+from torch_eoplus.problem.columns import Callback, as_rows
 from torch_eoplus.problem.jacobians.general import first_working, plain_pull
 from torch_eoplus.problem.jacobians.pieces import Piece, pieces, profile
-from torch_eoplus.problem.problem import Callback, Problem, as_rows
+from torch_eoplus.problem.problem import Problem
+from torch_eoplus.problem.trees import copied
 
 RowPotential = Callable[[Tensor, Tensor], Tensor]
 """`(output, target) -> one number a row`."""
@@ -60,7 +62,7 @@ def mean_jacobian(problem: Problem, theta: Tensor, callback: Callback, name: str
 
     def piece_mean(theta: Tensor, piece: Piece, shares: Tensor) -> Tensor:
         with problem.model.at(theta) as module:
-            values = as_rows(callback(module, piece.batch), len(shares), name, theta.device)
+            values = as_rows(callback(module, copied(piece.batch)), len(shares), name, theta.device)
         return shares @ values.to(theta.dtype)
 
     def in_turn(mean: Callable[[Tensor], Tensor]) -> Tensor:

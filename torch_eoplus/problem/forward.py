@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from torch_eoplus.errors import InputError, InputTypeError
-from torch_eoplus.problem.trees import Batch
+from torch_eoplus.problem.trees import Batch, copied
 
 Forward = Callable[[nn.Module, Batch], tuple[Any, Any]]
 
@@ -43,7 +43,7 @@ def default_forward(model: nn.Module, batch: Batch) -> tuple[Any, Any]:
 
 def output_and_target(forward: Forward, model: nn.Module, batch: Batch) -> tuple[Tensor, Tensor]:
     """Call `forward`, and check that it gives two tensors with the same number of rows."""
-    result = forward(model, batch)
+    result = forward(model, copied(batch))
     if not isinstance(result, tuple | list) or len(result) != 2:
         raise InputTypeError("`forward` must return the pair (output, target).")
     output, target = result
@@ -52,7 +52,8 @@ def output_and_target(forward: Forward, model: nn.Module, batch: Batch) -> tuple
     if not isinstance(output, Tensor) or not isinstance(target, Tensor):
         raise InputTypeError(
             f"The output is a {type(output).__name__} and the target a {type(target).__name__}. "
-            "Give forward=lambda model, batch: (output, target), returning two tensors."
+            "Give batches of tensors rather than single rows, or "
+            "forward=lambda model, batch: (output, target), returning two tensors."
         )
     if target.ndim == 1 and len(target) == 1 and output.shape[:1] != (1,):
         output = output[None]  # A bare squeeze() drops the row axis of a one-row batch.

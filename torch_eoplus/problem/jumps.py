@@ -14,9 +14,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_eoplus.errors import EOPlusError, LimitError
+from torch_eoplus.problem.columns import Callback, as_rows
 from torch_eoplus.problem.derivatives import mean_jacobian
 from torch_eoplus.problem.linearization import Linearization
-from torch_eoplus.problem.problem import Callback, as_rows
 from torch_eoplus.problem.ranks import Ranks
 from torch_eoplus.problem.smoothing import (
     STENCIL,
@@ -25,6 +25,7 @@ from torch_eoplus.problem.smoothing import (
     roughness,
     smoothed_derivative,
 )
+from torch_eoplus.problem.trees import copied
 
 MOST_DIFFERENCED_PARAMETERS = 2048
 _MOST_WHITENED_PARAMETERS = 64
@@ -159,7 +160,7 @@ class _Differences:
             for span, batch in zip(problem.spans, problem.batches, strict=True):
                 if hook is not None:
                     hook.span = span
-                values = self.callback(module, batch)
+                values = self.callback(module, copied(batch))
                 parts.append(as_rows(values, span.stop - span.start, self.name, theta.device))
         return torch.cat(parts).double()
 

@@ -95,6 +95,12 @@ class RowLoss:
 
     def check_labels(self, output: Tensor, target: Tensor) -> None:
         """Refuse class labels that a cast would change or that torch would fail on obscurely."""
+        is_binary = self.is_binary_logit or self.family == "probability"
+        if is_binary and bool(((target < 0) | (target > 1)).any()):
+            raise InputError(
+                f"The targets run from {target.min()} to {target.max()}, but a binary "
+                "cross-entropy needs them between 0 and 1. Recode the classes as 0 and 1."
+            )
         if self.family not in ("logits", "log_probabilities") or target.shape == output.shape:
             return
         classes = output.shape[1] if output.ndim > 1 else 0
@@ -131,7 +137,7 @@ class RowLoss:
                 with warnings.catch_warnings(action="ignore"):
                     if self._is_separable(output, target):
                         return
-            except (RuntimeError, ValueError, IndexError) as error:
+            except (RuntimeError, ValueError, IndexError, TypeError) as error:
                 failure = failure or error
         raise InputError(
             f"For an output of shape {tuple(output.shape)} and a target of {tuple(target.shape)}, "

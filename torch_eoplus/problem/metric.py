@@ -24,6 +24,7 @@ class OutputMetric:
         factor: Otherwise shape (rows, k, k), and Lᵢ = diag(scaleᵢ)·factorᵢ.
         smoothed: Whether the loss has kinks, so that this is a kernel estimate.
         kernel: How that estimate was smoothed. Only the metric of all the rows has it.
+        negative: The curvatures below zero that were left out, shape (rows, k), likewise.
     """
 
     scale: Tensor
@@ -31,6 +32,7 @@ class OutputMetric:
     factor: Tensor | None = None
     smoothed: bool = False
     kernel: Kernel | None = None
+    negative: Tensor | None = None
 
     def __getitem__(self, rows: slice | Tensor) -> "OutputMetric":
         unit = None if self.unit is None else self.unit[rows]
@@ -161,7 +163,7 @@ def _differentiated_metric(loss: RowLoss, outputs: Tensor, targets: Tensor) -> O
     probe = torch.linspace(1, 2, width, dtype=flat.dtype, device=flat.device).square()
     elementwise = width == 1 or loss.family == "elementwise"
     if elementwise or torch.allclose(product(probe), diagonal * probe, rtol=1e-5, atol=0):
-        return OutputMetric(diagonal.clamp(min=0).sqrt())
+        return OutputMetric(diagonal.clamp(min=0).sqrt(), negative=diagonal.clamp(max=0))
     _check_size(flat)
     basis = torch.eye(width, dtype=flat.dtype, device=flat.device)
     matrices = torch.stack([product(e) for e in basis], dim=1)

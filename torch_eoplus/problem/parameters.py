@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -64,7 +65,9 @@ def select_parameters(model: nn.Module, selection: Selection) -> dict[str, nn.Pa
     if selection is None:
         wanted = {id(parameter) for parameter in everything.values() if parameter.requires_grad}
     else:
-        selectors = [selection] if isinstance(selection, Selector) else list(selection)
+        selectors: list[Any] = [selection]
+        if isinstance(selection, Iterable) and not isinstance(selection, Selector):
+            selectors = list(selection)
         wanted = {id(parameter) for one in selectors for parameter in _resolve(model, one)}
     if not wanted:
         raise InputError(

@@ -1,8 +1,7 @@
 """Model, loss and data as pure functions of θ."""
 
 import copy
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from itertools import islice
@@ -11,24 +10,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_eoplus.arguments import explaining, require_number
 from torch_eoplus.errors import InputError
 from torch_eoplus.problem import trees
 from torch_eoplus.problem.batches import Batches
+from torch_eoplus.problem.columns import Callback, RowFunction, per_row
 from torch_eoplus.problem.forward import Forward, default_forward, output_and_target
 from torch_eoplus.problem.losses import Loss, RowLoss
 from torch_eoplus.problem.model import FunctionalModel, Point
 from torch_eoplus.problem.parameters import Selection, named_parameters
 from torch_eoplus.problem.ranks import Ranks
 from torch_eoplus.problem.rows import Rows
-from torch_eoplus.problem.tables import as_tensor, require_finite
+from torch_eoplus.problem.tables import require_finite
 from torch_eoplus.problem.tapes import Tapes
 from torch_eoplus.problem.trees import Batch
-
-RowFunction = Callable[[Batch], Any]
-"""`batch -> one value, or one vector, a row`."""
-
-Callback = Callable[[nn.Module, Batch], Any]
-"""`(model, batch) -> one value, or one vector, a row`."""
 
 
 class Problem:
@@ -57,10 +52,7 @@ class Problem:
         clusters: RowFunction | None = None,
         process_group: Any = None,
     ) -> None:
-        if not 0 <= weight_decay < math.inf:
-            raise InputError(
-                f"weight_decay is {weight_decay}. Give the finite value ≥ 0 trained with."
-            )
+        weight_decay = require_number("weight_decay", weight_decay)
         with Ranks(process_group).sharing_failures():
             self.model = FunctionalModel(model, parameters)
             self.ranks = Ranks(process_group, self.model.device)
@@ -160,10 +152,11 @@ class Problem:
 
     def _predict(self) -> None:
         self.tapes = Tapes(self.model)
-        pairs = [
-            self.tapes.record(self.theta, partial(output_and_target, self.forward, batch=batch))
-            for batch in self.batches
-        ]
+        pairs = []
+        for batch in self.batches:
+            with explaining(f"On {self.name}, the model", partial(self._how_called, batch)):
+                run = partial(output_and_target, self.forward, batch=batch)
+                pairs.append(self.tapes.record(self.theta, run))
         ends = torch.tensor([len(output) for output, _ in pairs], device="cpu").cumsum(0).tolist()
         self.spans = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
         shapes = {(output.shape[1:], target.shape[1:]) for output, target in pairs}
@@ -187,6 +180,12 @@ class Problem:
             )
         self.rows = Rows(weights * (not self.batches.borrowed), clusters, self.ranks)
 
+    def _how_called(self, batch: Batch) -> str:
+        advice = "Check `forward`, which is called as forward(model, batch)."
+        if self.forward is default_forward:
+            advice = "Give (inputs, targets) shaped and typed as in training, or pass `forward`."
+        return f"The rows were {trees.described(batch)}. {advice}"
+
     def label(self, function: RowFunction | None, name: str) -> Tensor | None:
         """Return the one value a row that `weights` or `clusters` gives, if it is given."""
         if function is None:
@@ -203,53 +202,7 @@ class Problem:
 
     def _check_losses(self) -> None:
         self.loss.check_labels(self.outputs, self.targets)
-        require_finite(self.loss(self.outputs, self.targets), f"The loss on {self.name}")
-
-
-def as_rows(values: Any, rows: int | None, name: str, device: torch.device) -> Tensor:
-    """Return what a user's function gave for one batch as shape (rows, width)."""
-    tensor = values if isinstance(values, Tensor) else as_tensor(values, f"The result of {name}")
-    if rows == 1 and tensor.shape[:1] != (1,):
-        tensor = tensor[None]  # A bare squeeze() drops the row axis of a one-row batch.
-    if tensor.ndim == 0 or len(tensor) != (rows or len(tensor)) or tensor.numel() == 0:
-        raise InputError(
-            f"{name} returned shape {tuple(tensor.shape)} for a batch of {rows} rows. Return one "
-            f"value a row, shape ({rows},) or ({rows}, m); the corrector takes the mean itself."
-        )
-    return tensor.reshape(len(tensor), -1).to(device)
-
-
-def per_row(function: RowFunction, batches: Batches, sizes: list[int] | None, name: str) -> Tensor:
-    """Evaluate a user's function on every batch, and check that it gives each row its own value."""
-    parts: list[Tensor] = []
-    checked = False
-    with torch.no_grad():
-        for index, batch in enumerate(batches):
-            rows = trees.plain_rows(batch) if sizes is None else sizes[index]
-            parts.append(as_rows(function(batch), rows, name, batches.device))
-            if not checked and rows == trees.plain_rows(batch) and (rows or 0) > 2:
-                _check_rows_apart(function, batch, parts[-1], name)
-                checked = True
-    if len({part.shape[1] for part in parts}) > 1:
-        raise _mixes_rows(name)
-    values = torch.cat(parts)
-    require_finite(values, f"The result of {name}")
-    return values
-
-
-def _check_rows_apart(function: RowFunction, batch: Batch, values: Tensor, name: str) -> None:
-    count = len(values) // 2 + 1
-    few = as_rows(function(trees.take(batch, slice(0, count))), count, name, values.device).double()
-    size = values.double().nan_to_num(0, 0, 0).abs().amax(0)
-    if few.shape[1] != values.shape[1] or bool(
-        ((few - values[:count].double()).abs() > 2e-3 * size).any()
-    ):
-        raise _mixes_rows(name)
-
-
-def _mixes_rows(name: str) -> InputError:
-    return InputError(
-        f"What {name} returns for a row depends on the other rows of its batch. Look for a mean "
-        "over the batch, random numbers, a one_hot without num_classes, or an output of shape "
-        "(rows, 1) broadcast against a target of shape (rows,). Return each row's own value."
-    )
+        cure = "It must take (output, target) as the model and the data give them."
+        with explaining(f"On {self.name}, the loss", lambda: cure):
+            losses = self.loss(self.outputs, self.targets)
+        require_finite(losses, f"The loss on {self.name}")

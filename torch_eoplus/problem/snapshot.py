@@ -15,10 +15,11 @@ from torch_eoplus.problem.problem import Problem
 
 @dataclass
 class Snapshot:
-    """The selected parameters of a trained model, and a digest of all its others."""
+    """The selected parameters of a trained model, and digests of its others and its buffers."""
 
     trained: dict[str, Tensor]
     others: str
+    buffers: str
 
     def __post_init__(self) -> None:
         self._last_write: list[tuple[int, int]] | None = None
@@ -27,7 +28,8 @@ class Snapshot:
     def of(cls, problem: Problem) -> "Snapshot":
         """Record the problem's model. Call it outside `problem.session()`."""
         trained = problem.space.unflatten(problem.theta)
-        return cls(trained, _digest(named_parameters(problem.model.module), trained))
+        module = problem.model.module
+        return cls(trained, _digest(named_parameters(module), trained), _buffers_digest(module))
 
     def holds(self, model: nn.Module, values: Mapping[str, Tensor]) -> bool:
         """Tell whether this is the recorded model with `values` as its selected parameters."""
@@ -56,6 +58,13 @@ class Snapshot:
         """Write the corrected values into the trained model."""
         self.require_trained(model, corrected)
         present = named_parameters(model)
+        if _buffers_digest(model) != self.buffers:
+            warnings.warn(
+                "The model's buffers, such as BatchNorm's statistics, have changed since the fit, "
+                "so the shift may no longer suit it. Restore them, or fit again.",
+                EOPlusWarning,
+                stacklevel=3,
+            )
         lost = shift = 0.0
         for name, value in corrected.items():
             lost += float((value.to(present[name].dtype) - value).square().sum())
@@ -114,6 +123,17 @@ def _versions(present: Mapping[str, Tensor]) -> list[tuple[int, int]]:
     return [
         (id(value), 0 if value.is_inference() else value._version) for value in present.values()
     ]
+
+
+def _buffers_digest(model: nn.Module) -> str:
+    """Hash the floating-point buffers that a checkpoint holds."""
+    buffers = [
+        buffer
+        for module in model.modules()
+        for key, buffer in module.named_buffers(recurse=False)
+        if key not in module._non_persistent_buffers_set and buffer.is_floating_point()
+    ]
+    return _digest({str(index): buffer for index, buffer in enumerate(buffers)}, {})
 
 
 def _digest(present: Mapping[str, Tensor], selected: Mapping[str, Tensor]) -> str:

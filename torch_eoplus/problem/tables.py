@@ -23,6 +23,8 @@ def is_table(value: Any) -> bool:
 def as_tensor(value: Any, name: str) -> Tensor:
     """Convert numbers to a tensor, keeping their dtype; rows pair by position, not by index."""
     if isinstance(value, Tensor):
+        if value.layout != torch.strided and not value.is_nested:
+            raise InputTypeError(f"{name} is a sparse tensor. Convert it with to_dense().")
         return value.detach()
     if is_pandas(value):
         value = _pandas_to_numpy(value, name)

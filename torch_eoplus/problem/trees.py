@@ -39,6 +39,22 @@ def map_tensors(function: Callable[[Tensor], Any], batch: Batch) -> Batch:
     return map_leaves(lambda leaf, _: function(leaf) if isinstance(leaf, Tensor) else leaf, batch)
 
 
+def copied(batch: Batch) -> Batch:
+    """Return a batch that users' code may write into without changing the data."""
+    return map_tensors(Tensor.clone, batch)
+
+
+def described(batch: Batch) -> str:
+    """Return the layout of a batch, for an error message."""
+    parts = [
+        f"batch{path}: {str(leaf.dtype).removeprefix('torch.')} {tuple(leaf.shape)}"
+        if isinstance(leaf, Tensor)
+        else f"batch{path}: {type(leaf).__name__}"
+        for path, leaf in leaves(batch).items()
+    ]
+    return ", ".join(parts[:6] + ["..."] * (len(parts) > 6))
+
+
 def leaves(batch: Batch) -> dict[str, Any]:
     """Return the leaves of `batch` by path, such as `[0]` or `['labels']`."""
     found: dict[str, Any] = {}

@@ -71,7 +71,7 @@ class _BootstrapStages(Stages):
         self.method = method
         self._replications: Replications | None = None
         if method.refit is not None:
-            self.unconverged = None
+            self.forecast.unconverged = None
 
     def run(self) -> Estimate:
         task = self.task
@@ -96,7 +96,7 @@ class _BootstrapStages(Stages):
                 scale = review.scale if task.guard else 1
                 shift = shift + scale * self._settling(moments, fit.mean, applied)
             self.shift = self._trusted(shift)
-            self._gain(review.ratio)
+            self.forecast.gain(review.ratio)
         self._report_failures()
         estimate = self.conclude(f"bootstrap of {fit.count:,} replications")
         if isinstance(estimate.uncertainty, str):

@@ -1,0 +1,99 @@
+"""The predicted excess risk of a model, before and after its correction."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_eoplus.methods.geometry import Geometry
+
+_LEAST_SHRINKAGE = 0.1
+
+
+class Forecast:
+    """Twice the excess risk, kept up to date as the stages of a correction add their gains.
+
+    Args:
+        trained: The geometry at θ̂.
+        start: The same, or at the minimum if the training was finished.
+
+    Attributes:
+        noise: The part that sampling causes at the minimum.
+        unconverged: What more training would remove, as a multiple of that.
+    """
+
+    def __init__(self, trained: Geometry, start: Geometry) -> None:
+        self.trained, self.start = trained, start
+        self.noise = self.before = self.after = start.noise
+        self._shift_gain = 0.0
+        if start is trained:
+            leftover = trained.leftover
+        else:
+            ends = [
+                float(trained.problem.objective(g.at.theta, g.at.outputs)) for g in (trained, start)
+            ]
+            leftover = max(2 * (ends[0] - ends[1]), 0.0)
+            self.before += leftover
+        kernel = trained.at.metric.kernel
+        # On a tie, the one-sided gradient of an optimum says nothing of convergence.
+        unknown = self.noise == 0 or (kernel and kernel.pinned)
+        self.unconverged = None if unknown else leftover / self.noise
+
+    @property
+    def ratio(self) -> float:
+        """After over before, at most 1."""
+        return min(self.after / self.before, 1.0) if self.before > 0 else 1.0
+
+    def gain(self, ratio: float) -> None:
+        """Count a shift that leaves `ratio` of the excess risk."""
+        self._shift_gain += self.after * (1 - ratio)
+        self.after *= ratio
+
+    def shorten(self, fraction: float) -> None:
+        """Count that only `fraction` of the shifts is taken."""
+        self.after += (1 - fraction) ** 2 * self._shift_gain
+
+    def count_underfitting(self, shift: Tensor) -> None:
+        """Count the error that one step leaves an underfitted model, or adds by going uphill."""
+        leftover = self.trained.leftover
+        if leftover > self.noise:
+            uphill = max(2 * float(self.trained.gradient.double() @ shift), 0.0)
+            self.before += leftover - self.noise
+            self.after += (leftover + uphill) * (1 - self.noise / leftover)
+
+    def weigh_shrinkage(self, shift: Tensor, whole: bool) -> float | None:
+        """Return θ̂'s shrinkage if it is to be kept, and None if the corrected minimum is better.
+
+        Args:
+            shift: From the minimum. From θ̂ it is shortened by the shrinkage, unless `whole`.
+        """
+        short = 0.0 if self.start is self.trained else self._shrinkage()
+        if short < _LEAST_SHRINKAGE:
+            return None
+        # Stein's estimate of θ̂'s error, from its distance to the corrected minimum.
+        gap = self.start.at.theta + shift - self.trained.at.theta
+        distance = float(self.start.sizes(gap[None]))
+        self.before = max(distance + (1 - 2 * short) * self.after, 0.1 * self.noise)
+        doubt = short * self.after * math.sqrt(2 / len(gap))
+        part = 1.0 if whole else 1 - short
+        gain = (self.noise - self.after) * part * (2 * (1 - short) - part)
+        if self.after + 2 * doubt <= self.before - gain:
+            return None
+        self.after, self._shift_gain = max(self.before - gain, 0.0), gain
+        return short
+
+    def _shrinkage(self) -> float:
+        """Return the part of the minimum's sampling error that θ̂ escapes by lying nearer to zero.
+
+        Early stopping and penalties pull weak coefficients to zero, and their errors with them,
+        while an optimiser's jitter has no direction. So this is the mean part by which a
+        coordinate falls short of the minimum, if that is beyond chance. A lasso shows it along the
+        parameters, and early stopping along the curvature's eigenvectors.
+        """
+        ends = torch.stack([self.trained.at.theta, self.start.at.theta]).double()
+        found = 0.0
+        for stop, end in (ends, self.start.coordinates(ends)):
+            short = (1 - stop / end)[end != 0].clamp(-1, 1)
+            if short.sum() > 2 * short.norm():
+                found = max(found, float(short.mean()))
+        return found
