@@ -13,9 +13,9 @@ from torch_eoplus.baselines.objectives import risk
 from torch_eoplus.baselines.setting import Setting
 from torch_eoplus.errors import InputError, UnsupportedError
 from torch_eoplus.influence.spectrum import Spectrum
+from torch_eoplus.methods.evidence import reference_covariance
 from torch_eoplus.methods.guard import MOMENT_CUTOFF
 from torch_eoplus.methods.regimes import site_of
-from torch_eoplus.methods.screening import reference_covariance
 from torch_eoplus.moments.sources import Moments, as_sources
 from torch_eoplus.problem.derivatives import hessian_product
 from torch_eoplus.problem.linearization import Linearization

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torch_eoplus.influence.spectrum import Spectrum
 from torch_eoplus.methods.bootstrap.replications import Replications
+from torch_eoplus.methods.evidence import evidence_on, reference_covariance
 from torch_eoplus.methods.explicit import overfitting
 from torch_eoplus.methods.geometry import Geometry
 from torch_eoplus.methods.guard import MOMENT_CUTOFF, Adjustment, Gain
-from torch_eoplus.methods.screening import evidence_on, reference_covariance
 from torch_eoplus.moments.base import Moment
 from torch_eoplus.problem.ranks import Ranks
 from torch_eoplus.problem.rows import Rows
