@@ -24,16 +24,16 @@ _EXPLAINED: dict[type[Exception], type[Exception]] = {
 
 
 def require_number(
-    name: str, value: Any, *, positive: bool = False, below: float = math.inf
+    name: str, value: Any, *, positive: bool = False, signed: bool = False, below: float = math.inf
 ) -> float:
-    """Return `value` as a float, if it is at least zero (above it, if `positive`) and `below`."""
-    wanted = f"a finite number {'>' if positive else '≥'} 0"
+    """Return `value` as a float under `below`: ≥ 0, or > 0 if `positive`, or any if `signed`."""
+    wanted = "a finite number" + f" {'>' if positive else '≥'} 0" * (not signed)
     wanted += f" and < {below:g}" * (below < math.inf)
     try:
         number = float(None if isinstance(value, str | bytes) else value)  # type: ignore[arg-type]
     except (TypeError, ValueError, RuntimeError):
         raise InputTypeError(f"{name} is {value!r}. Give {wanted}.") from None
-    if not 0 <= number < below or (positive and number == 0):
+    if not 0 <= (abs(number) if signed else number) < below or (positive and number == 0):
         raise InputError(f"{name} is {value}. Give {wanted}.")
     return number
 

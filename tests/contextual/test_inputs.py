@@ -4,6 +4,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import sparse
 
 from tests.contextual.data import LOSS, market
 from torch_eoplus import Analytic, Bootstrap, EOPlusError, Fixed, baselines
@@ -66,6 +67,11 @@ def test_forecast_columns_are_matched_by_name(names):
         query_mean=pd.DataFrame(query_mean, columns=names)[names[::-1]],
     )
     torch.testing.assert_close(named, torch.stack([orders(), 9 * orders()], 1))
+
+
+def test_sparse_features_match_dense_ones():
+    queries = torch.from_numpy(DATA.queries).to_sparse()
+    assert torch.equal(orders(features=sparse.csr_matrix(DATA.features), queries=queries), orders())
 
 
 def test_dtype_and_shape_follow_the_outcomes():
@@ -200,11 +206,12 @@ FRAME, QUERIES = frames()[1]
         ({"method": Analytic(clip=2)}, "options of Analytic"),
         ({"method": Analytic(curvature=torch.ones(2))}, "options of Analytic"),
         ({"method": Bootstrap(refit=print)}, "Leave `refit` out"),
-        ({"method": Bootstrap(replications=1)}, "at least 2"),
+        ({"method": Bootstrap(replications=1)}, "≥ 2"),
         ({"method": baselines.CVaR()}, r"CVaR\(0.1\)"),
         ({"method": baselines.Regularization(1, penalty=abs)}, "penalty to the loss"),
         ({"method": Bootstrap(replications=10**9)}, "Lower `replications`"),
         ({"weights": Forest(10**9)}, "Lower n_estimators"),
+        ({"weights": lambda queries: queries}, "two tensors"),
         ({"weights": Forest}, "Give an instance"),
         ({"loss": "newsvendor"}, "Give an instance"),
     ],

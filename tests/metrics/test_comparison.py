@@ -10,7 +10,7 @@ from torchmetrics.classification import MulticlassAccuracy, MulticlassConfusionM
 
 import torch_eoplus as eo
 from tests.distributed.scenarios import KNOWN, linear, regression
-from torch_eoplus.errors import InputError, InputTypeError, ModelMismatchError
+from torch_eoplus.errors import EOPlusError, InputError, InputTypeError, ModelMismatchError
 from torch_eoplus.metrics import compare
 
 LOSS = nn.MSELoss()
@@ -85,9 +85,9 @@ def test_bad_input_is_refused(fitted):
         compare(correction, model, LOSS, data, [MeanAbsoluteError()])
     with pytest.raises(InputTypeError, match="result of `fit`"):
         compare(None, model, LOSS, data)
-    with pytest.raises(InputError, match="between 0 and 1"):
+    with pytest.raises(InputError, match="> 0 and < 1"):
         compare(correction, model, LOSS, data, level=95)
-    with pytest.raises(InputError, match="raw output"):
+    with pytest.raises(EOPlusError, match="raw output"):
         compare(correction, model, LOSS, data, Accuracy("binary"))
     with pytest.raises(InputError, match="two rows"):
         compare(correction, model, LOSS, regression(1))

@@ -98,7 +98,7 @@ def test_states_stay_precise_inside_a_half_precision_module():
         (lambda: MomentTest(2).update(torch.zeros(2)), r"shape \(rows, 2\)"),
         (lambda: MomentTest().update(torch.tensor(0.0)), "not their mean"),
         (lambda: MomentTest().update(torch.tensor([torch.nan])), "not finite"),
-        (lambda: MomentTest(0), "at least 1"),
+        (lambda: MomentTest(0), "≥ 1"),
         (lambda: MomentTest(3, standard_error=[1, 2]), "3 of them"),
         (lambda: NewsvendorCost(5, 2), "swapped"),
         (lambda: PinballCost(0.5).update(torch.zeros(4, 2), torch.zeros(4)), "broadcast"),

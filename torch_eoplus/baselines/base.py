@@ -10,6 +10,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from torch_eoplus.arguments import require_count, require_number
 from torch_eoplus.baselines.first_order import Expansion, FirstOrder, analyse
 from torch_eoplus.baselines.local import Local
 from torch_eoplus.baselines.setting import Setting
@@ -22,7 +23,6 @@ from torch_eoplus.problem.columns import RowFunction
 from torch_eoplus.problem.constraints import Constraint, Projection
 from torch_eoplus.problem.forward import Forward
 from torch_eoplus.problem.losses import Loss
-from torch_eoplus.problem.options import real_number, whole_number
 from torch_eoplus.problem.parameters import Selection
 from torch_eoplus.problem.problem import Problem
 from torch_eoplus.problem.snapshot import Snapshot
@@ -40,7 +40,9 @@ class Baseline(ABC):
     """
 
     def __init__(self, strength: float | None = None) -> None:
-        self.strength = None if strength is None else real_number(strength, "strength")
+        if strength is not None:
+            strength = require_number("strength", strength, signed=True)
+        self.strength = strength
 
     def fit(
         self,
@@ -173,7 +175,7 @@ def _setting(
     clusters: RowFunction | None,
     max_iterations: int,
 ) -> Iterator[Setting]:
-    max_iterations = whole_number(max_iterations, "max_iterations", 1)
+    max_iterations = require_count("max_iterations", max_iterations)
     problem = Problem(
         model,
         loss,

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from scipy import sparse
 from torch import Tensor
 
+from torch_eoplus.arguments import require_count, require_number
 from torch_eoplus.errors import InputError, InputTypeError
-from torch_eoplus.problem.options import real_number, whole_number
 from torch_eoplus.problem.tables import as_tensor, is_pandas, require_finite
 
 
@@ -63,15 +64,20 @@ def _column_names(table: Any) -> list[str] | None:
     return [table.name] if isinstance(table.name, str) else None
 
 
+def dense(table: Any) -> Any:
+    """Fill in a sparse matrix of torch or SciPy, and return anything else as it is."""
+    if isinstance(table, Tensor):
+        return table.to_dense()
+    return table.toarray() if sparse.issparse(table) else table
+
+
 def read_matrix(table: Any, name: str) -> Tensor:
     """Return finite numbers of shape (rows, columns), in float32 or float64."""
     if callable(table):
         raise InputTypeError(f"`{name}` is a function or model. Pass its values, one a row.")
-    values = as_tensor(table, f"`{name}`")
+    values = as_tensor(dense(table), f"`{name}`")
     if values.is_complex():
         raise InputTypeError(f"`{name}` is complex. Give real numbers.")
-    if values.layout != torch.strided:
-        values = values.to_dense()
     if values.ndim == 1:
         values = values[:, None]
     if values.ndim != 2 or values.shape[1] == 0:
@@ -97,12 +103,12 @@ def require_rows(values: Tensor, name: str, features: Tensor) -> None:
 
 def check_count(options: object, name: str, least: int) -> None:
     """Require a whole number in a field of a frozen dataclass, and store it as a plain `int`."""
-    object.__setattr__(options, name, whole_number(getattr(options, name), name, least))
+    object.__setattr__(options, name, require_count(name, getattr(options, name), least))
 
 
 def check_positive(options: object, name: str) -> None:
     """Require a positive number in such a field, and store it as a plain `float`."""
-    object.__setattr__(options, name, real_number(getattr(options, name), name, above=0))
+    object.__setattr__(options, name, require_number(name, getattr(options, name), positive=True))
 
 
 @contextmanager

@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_eoplus.arguments import explaining
+from torch_eoplus.contextual.inputs import dense
 from torch_eoplus.errors import InputError
 from torch_eoplus.problem.tables import as_tensor
 
@@ -150,10 +152,10 @@ class OwnWeights(Weights):
         return DenseIndex(partial(self._weigh, features=features), len(features))
 
     def _weigh(self, queries: Tensor, features: Tensor) -> Tensor:
-        result = self.function(queries, features)
-        if hasattr(result, "toarray"):
-            result = result.toarray()
-        weights = as_tensor(result, "The result of `weights`").to_dense()
+        cure = "Give a function of two tensors, (queries, columns) and (rows, columns)."
+        with explaining("`weights`", lambda: cure):
+            result = self.function(queries, features)
+        weights = as_tensor(dense(result), "The result of `weights`")
         if weights.shape != (len(queries), len(features)):
             raise InputError(
                 f"`weights` returned shape {tuple(weights.shape)} for {len(queries)} queries and "

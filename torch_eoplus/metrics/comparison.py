@@ -9,12 +9,12 @@ from scipy import special
 from torch import Tensor, nn
 from torchmetrics import Metric, MetricCollection
 
+from torch_eoplus.arguments import explaining, require_number
 from torch_eoplus.correction import Correction, parameters_of
 from torch_eoplus.errors import InputError, InputTypeError
 from torch_eoplus.problem.columns import RowFunction
 from torch_eoplus.problem.forward import Forward
 from torch_eoplus.problem.losses import Loss
-from torch_eoplus.problem.options import real_number
 from torch_eoplus.problem.problem import Problem
 from torch_eoplus.problem.tables import require_finite
 
@@ -88,7 +88,7 @@ def compare(
         raise InputTypeError(
             f"metrics is a {type(metrics).__name__}. Give a Metric or a MetricCollection."
         )
-    level = real_number(level, "level", 0, 1)
+    level = require_number("level", level, positive=True, below=1)
     trained, corrected = parameters_of(correction, model)
     problem = Problem(
         model,
@@ -133,16 +133,13 @@ def _measure(
         outputs = outputs.reshape(targets.shape)
     own = slice(0 if problem.batches.borrowed else None)
     columns = [problem.ranks.concatenate(x[own]).split(_UPDATE_ROWS) for x in (outputs, targets)]
-    with torch.no_grad():
+    cure = (
+        f"Give metrics that take the model's raw output, of shape {tuple(outputs.shape)}, and the "
+        f"target, of shape {tuple(targets.shape)}."
+    )
+    with torch.no_grad(), explaining("`metrics`", lambda: cure):
         for output, target in zip(*columns, strict=True):
-            try:
-                fresh.update(output, target)
-            except (RuntimeError, TypeError, ValueError) as error:
-                raise InputError(
-                    f"`metrics` raised {error!r} on outputs of shape {tuple(output.shape)} and "
-                    f"targets of shape {tuple(target.shape)}. Give metrics whose `update` takes "
-                    "the model's raw output and the target."
-                ) from error
+            fresh.update(output, target)
         result = fresh.compute()
     named = result if isinstance(result, dict) else {type(metrics).__name__: result}
     return {"loss (metric)" if name == "loss" else name: value for name, value in named.items()}

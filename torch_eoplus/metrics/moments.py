@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
+from torch_eoplus.arguments import require_count
 from torch_eoplus.errors import InputError, LimitError
 from torch_eoplus.methods.guard import Evidence
 from torch_eoplus.moments.terms import MOST_MOMENTS
-from torch_eoplus.problem.options import whole_number
 from torch_eoplus.problem.tables import as_tensor, require_finite
 
 
@@ -38,7 +38,7 @@ class MomentTest(Metric):
 
     def __init__(self, moments: int = 1, *, standard_error: Any = 0.0, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        moments = whole_number(moments, "moments", 1)
+        moments = require_count("moments", moments)
         if moments > MOST_MOMENTS:
             raise LimitError(
                 f"moments is {moments:,}, above the limit of {MOST_MOMENTS:,}. Give the number of "

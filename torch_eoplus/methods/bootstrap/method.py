@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torch_eoplus.arguments import require_count
 from torch_eoplus.errors import EOPlusWarning, InputError, InputTypeError, LimitError
 from torch_eoplus.findings import Uncertainty
 from torch_eoplus.influence.spectrum import Spectrum
@@ -26,7 +27,6 @@ from torch_eoplus.methods.selection import Assessment, choose_moments, feasible_
 from torch_eoplus.methods.stages import Stages
 from torch_eoplus.moments.base import Moment
 from torch_eoplus.moments.family import MomentFamily
-from torch_eoplus.problem.options import whole_number
 
 _FEWEST_BY_DEFAULT, _MOST_BY_DEFAULT, _FOR_EACH_MOMENT = 200, 2000, 20
 
@@ -51,11 +51,11 @@ class Bootstrap(Method):
         self, *, replications: int | None = None, refit: Train | None = None, seed: int = 0
     ) -> None:
         if replications is not None:
-            replications = whole_number(replications, "replications", 1)
+            replications = require_count("replications", replications)
         if refit is not None and not callable(refit):
             raise InputTypeError(f"refit is {refit!r}. Give a function (model, data) that trains.")
         self.replications, self.refit = replications, refit
-        self.seed = whole_number(seed, "seed", 0)
+        self.seed = require_count("seed", seed, 0)
 
     def estimate(self, task: Task) -> Estimate:
         """Return the corrected parameters, leaving the model as it is."""
