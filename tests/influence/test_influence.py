@@ -9,7 +9,13 @@ from torch.utils.data import DataLoader, Dataset, TensorDataset
 from tests.influence import reference
 from tests.influence.modules import CASES, Swish, Wired
 from tests.influence.reference import error, mlp, regression
-from torch_eoplus.errors import InputError, LimitError, ModelMismatchError, UnsupportedError
+from torch_eoplus.errors import (
+    InputError,
+    InputTypeError,
+    LimitError,
+    ModelMismatchError,
+    UnsupportedError,
+)
 from torch_eoplus.influence import Influence
 from torch_eoplus.problem.jacobians.slabs import Slabs
 from torch_eoplus.problem.linearization import Linearization
@@ -325,6 +331,11 @@ def test_results_beyond_the_limit_are_refused():
         {"curvature": "fisher"},
         {"damping": -1},
         {"damping": float("nan")},
+        {"damping": None},
+        {"tolerance": "tight"},
+        {"tolerance": 1},
+        {"max_iterations": 2.5},
+        {"cache_bytes": None},
         {"tolerance": 0},
         {"solver": "lissa"},
         {"max_iterations": 0},
@@ -332,7 +343,7 @@ def test_results_beyond_the_limit_are_refused():
     ],
 )
 def test_a_bad_option_is_named(option):
-    with pytest.raises(InputError, match=next(iter(option))):
+    with pytest.raises((InputError, InputTypeError), match=next(iter(option))):
         Influence(mlp(), MSE, regression(5), **option)
 
 
@@ -344,5 +355,47 @@ def test_bad_arguments_are_named():
         influence.solve(torch.full((5,), torch.nan))
     with pytest.raises(InputError, match="k is 7"):
         influence.top_k(regression(2), 7)
+    with pytest.raises(InputError, match=r"k is 2\.0"):
+        influence.top_k(regression(2), 2.0)
+    with pytest.raises(InputError, match=r"chunk_size is 2\.5"):
+        next(influence.gradients(chunk_size=2.5))
+
+
+def log_cosh(output, target):
+    return (output - target).cosh().log().mean()
+
+
+def cauchy(output, target):
+    return (output - target).square().log1p().mean()
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        nn.L1Loss(),
+        nn.HuberLoss(delta=1e-3),
+        lambda o, t: ((o - t).abs() - 0.1).relu(),
+        lambda o, t: ((o - t).abs() - 0.1).relu() + 0.1 * (o - t) ** 2,
+        lambda o, t: ((o - t).abs() - 1).relu(),
+    ],
+)
+def test_the_hessian_of_a_kinked_loss_is_refused(loss):
     with pytest.raises(UnsupportedError, match="kinks"):
-        Influence(nn.Linear(4, 1), nn.L1Loss(), regression(6), curvature="hessian")
+        Influence(nn.Linear(4, 1), loss, regression(20), curvature="hessian")
+
+
+@pytest.mark.parametrize("loss", [cauchy, log_cosh])
+@pytest.mark.parametrize("spread", [1, 10])
+def test_the_hessian_of_a_smooth_robust_loss_on_few_rows(loss, spread):
+    model, (x, y) = nn.Linear(4, 1).double(), regression(20, dtype=torch.float64)
+    rows, basis = (x, spread * y), torch.eye(5).double()
+    hessian = torch.stack([reference.hessian_by_differences(model, loss, rows, v) for v in basis])
+    influence = Influence(model, loss, rows, curvature="hessian")
+    assert error(influence.curvature_product(basis), hessian) < 1e-6
+
+
+def test_gauss_newton_of_a_smooth_robust_loss_on_few_rows_is_exact():
+    model, (x, y) = mlp(outputs=2), regression(20, outputs=2)
+    rows = x, 2.5 * y
+    expected = reference.scores(model, log_cosh, rows, rows, 0.01)
+    assert error(Influence(model, log_cosh, rows).scores(rows), expected) < 1e-4

@@ -6,97 +6,129 @@ from collections.abc import Generator
 import torch
 from torch import Tensor
 
+from torch_eoplus.influence.accuracy import (
+    Accuracy,
+    Attempt,
+    agreed,
+    damped_diagonal,
+    is_badly_spread,
+    relative_size,
+)
 from torch_eoplus.influence.curvature import Curvature, GaussNewton
 from torch_eoplus.influence.deflation import Deflation, deflation_cost
-from torch_eoplus.influence.direct import factor_solve, not_definite, relative_sizes
+from torch_eoplus.influence.direct import factor_solve, not_definite
 from torch_eoplus.problem.costs import Costs
 from torch_eoplus.progress import track
 
-_LEAST_RANK, _MOST_RANK = 32, 4096
+_LEAST_RANK, _RESCUE_RANK, _MOST_RANK = 32, 256, 4096
 _PATIENCE = 30
 _FIRST_DEFLATION = 1.5
 """The first deflation may cost as much as this many iterations."""
+
+_UNEXAMINED_ITERATIONS = 12
+"""After this many, a look at the diagonal adds little to the cost."""
+
+_DROWNED = 1e7
+"""Beside a curvature this many times as large, the damping is lost in float32's rounding."""
+
+_LEFT_SPREAD = 100
+"""What preconditioning leaves of the diagonal's spread."""
+
+_SUSPECT_STEP = 1e-4
+"""A shorter step in `truncated_solve` shows a curvature that dwarfs the damping."""
 
 
 class BlockSolver:
     """Block CG, deflated by a span that grows while that pays, and promoted if float32 stalls.
 
+    It is preconditioned by the damping, or else by the diagonal: with no damping, or if features
+    in very different units spread it and deflation does not absorb them.
+
     Attributes:
         spent: The estimated cost of all iterations so far.
     """
 
-    name = "cg"
-
-    def __init__(self, curvature: Curvature, damping: Tensor, costs: Costs) -> None:
+    def __init__(
+        self, curvature: Curvature, damping: Tensor, costs: Costs, accuracy: Accuracy
+    ) -> None:
         self._curvature, self._damping, self._costs = curvature, damping, costs
-        self._ranks = curvature.linearization.problem.ranks
+        self._accuracy, self._ranks = accuracy, curvature.linearization.problem.ranks
         self._deflation: Deflation | None = None
         self._rank = self._most_rank = 0
         self.spent = 0.0
-        positive = bool((damping > 0).all())
-        self._scale = damping if positive else torch.ones_like(damping)
-        if positive and isinstance(curvature, GaussNewton):
+        self._scale = damping
+        if not bool((damping > 0).all()):
+            self._scale = accuracy.examine()
+        elif isinstance(curvature, GaussNewton):
             self._most_rank = min(
                 _MOST_RANK, costs.most_kernels, costs.outputs, curvature.size // 2
             )
 
-    def solve(
-        self, vectors: Tensor, tolerance: float, most_iterations: int, expected: int
-    ) -> tuple[Tensor, float, int]:
-        """Return the solutions, their worst true residual and the iterations taken.
+    def solve(self, vectors: Tensor, most_iterations: int, expected: int) -> Attempt:
+        """Iterate until the tolerance is met, or cannot be.
 
         Args:
             vectors: Shape (r, p), each of norm 1 or 0.
-            tolerance: The residual to stop at.
             most_iterations: When to give up.
             expected: How many vectors, with these, are still to be solved.
         """
+        tolerance = self._accuracy.tolerance
         step_cost, blocks = self._costs.product(len(vectors)), expected / len(vectors)
         self._deflate(self._affordable_rank(_FIRST_DEFLATION * step_cost * blocks))
         residuals, solutions = vectors.clone(), torch.zeros_like(vectors)
-        worst, iterations = 1.0, 0
+        residual, worst, iterations = 1.0, math.inf, 0
         while True:
             solutions, residuals = solutions.to(self._damping), residuals.to(self._damping)
-            history, wider, stalled = [worst], 0, False
-            estimates = self._iterate(solutions, residuals, worst, 0.9 * tolerance)
+            history, wider, stalled, unbalanced = [residual], 0, False, False
+            estimates = self._iterate(vectors, solutions, residuals, large=residual > 0.1)
             for estimate in track(estimates, "Solving"):
                 history.append(estimate)
                 iterations += 1
                 self.spent += step_cost
                 wider = self._wider_rank(history, tolerance, step_cost * blocks)
-                stalled = solutions.dtype == torch.float32 and _has_stalled(history)
-                if iterations >= most_iterations or wider or stalled:
+                stalled = _has_stalled(history) and (_is_single(solutions) or self._may_rescale())
+                unbalanced = iterations == _UNEXAMINED_ITERATIONS and self._is_unbalanced()
+                if iterations >= most_iterations or wider or stalled or unbalanced:
                     break
             estimates.close()
             # The recurrence drifts from the true residual, which alone decides.
-            residuals = vectors - self._product(solutions)
-            before, worst = worst, self._agreed(relative_sizes(residuals, vectors).max())[0]
+            residuals, before = vectors - self._product(solutions), worst
+            residual, worst = self._accuracy.judge(vectors, solutions, residuals)
             if worst <= tolerance or iterations >= most_iterations:
-                return solutions, worst, iterations
-            if wider:
+                return Attempt(solutions, residual, worst, iterations)
+            if wider and not unbalanced:
                 self._deflate(wider)
-            elif stalled or worst > before / 2:
+            elif self._is_unbalanced() or stalled or not worst < before / 2:
                 if not self._recover():
-                    return solutions, worst, iterations
-                if worst >= 1:
-                    residuals, solutions, worst = vectors.clone(), torch.zeros_like(vectors), 1.0
+                    return Attempt(solutions, residual, worst, iterations)
+                if residual >= 1:
+                    residuals, solutions, residual = vectors.clone(), torch.zeros_like(vectors), 1.0
+                worst = math.inf
 
     def _iterate(
-        self, solutions: Tensor, residuals: Tensor, largest: float, goal: float
+        self, vectors: Tensor, solutions: Tensor, residuals: Tensor, *, large: bool
     ) -> Generator[float, None, None]:
-        """Improve both in place, yielding the largest residual, until the goal or a breakdown."""
+        """Improve the last two in place, yielding how far they are, until done or a breakdown."""
+        examined = self._accuracy.diagonal is not None
+
+        def distance() -> Tensor:
+            if examined:
+                return self._accuracy.measure(vectors, solutions, residuals)[1]
+            return relative_size(residuals, vectors)
+
         if self._deflation is not None:
-            start, products = self._deflation.start(residuals, large=largest > 0.1)
+            start, products = self._deflation.start(residuals, large=large)
             solutions += start
             residuals -= products
             del start, products
-            largest = self._agreed(residuals.norm(dim=1).max())[0]
+        largest = agreed(self._ranks, distance())[0]
         previous: tuple[Tensor, Tensor, Tensor] | None = None
         noise = torch.finfo(self._curvature.linearization.theta.dtype).eps
-        while largest > goal:
+        root = self._scale.sqrt()
+        while largest > 0.9 * self._accuracy.tolerance:
             # An orthonormal block stays of full rank when some vectors converge or repeat.
-            basis = _orthonormal(residuals)
-            fresh = basis / self._scale
+            basis = _orthonormal(residuals / root)
+            fresh = basis / root
             if previous is not None:
                 directions, products, factor = previous
                 fresh -= factor_solve(factor, fresh @ products.T) @ directions
@@ -104,23 +136,30 @@ class BlockSolver:
             if self._deflation is None:
                 directions, products = fresh, self._product(fresh)
             else:
-                directions, products = self._deflation.product(fresh, basis)
+                directions, products = self._deflation.product(fresh, basis.mul_(root))
             del basis, fresh
             factor, failed = _factored(_gram(directions, products), noise)
             steps = torch.where(failed > 0, 0, factor_solve(factor, residuals @ directions.T))
             solutions.addmm_(steps, directions)
             residuals.addmm_(steps, products, alpha=-1)
-            largest, broken = self._agreed(residuals.norm(dim=1).max(), failed)
-            if broken and not isinstance(self._curvature, GaussNewton):
+            largest, broken = agreed(self._ranks, distance(), failed)
+            # Under a bad scale, rounding alone can pass for negative curvature.
+            if broken and not isinstance(self._curvature, GaussNewton) and not self._may_rescale():
                 raise not_definite(self._curvature)
             if broken or not math.isfinite(largest):
                 return
             previous = directions, products, factor
             yield largest
 
-    def _agreed(self, *values: Tensor) -> list[float]:
-        """Read some numbers in one synchronisation, and take the first rank's on all."""
-        return self._ranks.broadcast(torch.stack([value.double() for value in values]).tolist())
+    def _may_rescale(self) -> bool:
+        """Tell whether features in large units spread the diagonal, and the scale ignores them."""
+        ratios = self._accuracy.examine() / self._scale
+        return is_badly_spread(ratios) and bool(ratios.max() > _DROWNED)
+
+    def _is_unbalanced(self) -> bool:
+        """Tell whether the diagonal calls for `_recover`, without waiting for a stall."""
+        # In float64, deflation absorbs large features, and even collinear ones.
+        return (self._deflation is None or _is_single(self._damping)) and self._may_rescale()
 
     def _product(self, vectors: Tensor) -> Tensor:
         return self._curvature.product(vectors).to(vectors.dtype).addcmul_(vectors, self._damping)
@@ -146,22 +185,45 @@ class BlockSolver:
             self._deflation = None  # Free the old one first.
             deflation = Deflation(self._curvature, self._damping, rank)
             self._deflation, self._rank = deflation if deflation.usable else None, rank
-            if not deflation.usable and self._damping.dtype == torch.float32:
+            if not deflation.usable and _is_single(self._damping):
                 del deflation
-                self._recover()
+                self._promote(rank)
 
     def _recover(self) -> bool:
-        """After a stall, move to float64, or else give up deflation. Tell if either was left."""
+        """Move to float64, rescale, or give up deflation. Tell if any of them was left."""
         rank, deflated = self._rank, self._deflation is not None
         self._deflation, self._rank = None, 0
-        if self._damping.dtype == torch.float64:
+        spread, is_single = self._may_rescale(), _is_single(self._damping)
+        # A network passes a large feature on to all its activations, which no scaling separates.
+        is_network = self._most_rank >= _LEAST_RANK and self._costs.kernel < self._costs.vector
+        if spread and is_network and not rank:
+            self._promote(_RESCUE_RANK)
+        elif is_single and (deflated or not spread):
+            self._promote(rank)
+        elif spread:
+            self._scale, self._most_rank = _balanced(self._accuracy.examine(), self._damping), 0
+        else:
             self._most_rank = 0
             return deflated
+        return True
+
+    def _promote(self, rank: int) -> None:
         self._curvature, self._damping = self._curvature.promoted(), self._damping.double()
-        self._scale = self._scale.double()
+        self._scale, self._rank = self._scale.double(), 0
         self._most_rank = min(self._most_rank, self._costs.most_kernels // 2)
         self._deflate(min(rank, self._most_rank))
-        return True
+
+
+def _is_single(tensor: Tensor) -> bool:
+    return tensor.dtype == torch.float32
+
+
+def _balanced(diagonal: Tensor, damping: Tensor) -> Tensor:
+    """Return the damping, raised where the diagonal stands out.
+
+    The diagonal itself would scatter a network's many eigenvalues that equal the damping.
+    """
+    return damping.maximum(diagonal / (_LEFT_SPREAD * (diagonal / damping).min()))
 
 
 def _has_stalled(history: list[float]) -> bool:
@@ -198,22 +260,33 @@ def truncated_solve(
 ) -> Tensor:
     """Run at most `iterations` of conjugate gradients, preconditioned by the positive damping.
 
-    Unchecked, and for steps whose effect is checked: every iterate is a descent direction.
+    Unchecked, and for steps whose effect is checked: every iterate is a descent direction. If a
+    feature in large units would use up the tolerance, the diagonal preconditions instead.
     """
-    residual = vectors.to(damping.dtype)
-    solution = torch.zeros_like(residual)
-    direction = residual / damping
-    size = (residual * direction).sum(1, keepdim=True)
-    goal = tolerance**2 * size
-    for _ in range(iterations):
-        active = size > goal
-        if not bool(active.any()):
-            break
-        product = curvature.product(direction) + damping * direction
-        step = torch.where(active, size / (direction * product).sum(1, keepdim=True), 0)
-        solution = solution + step * direction
-        residual = residual - step * product
-        scaled = residual / damping
-        size, previous = (residual * scaled).sum(1, keepdim=True), size
-        direction = scaled + torch.where(active, size / previous, 0) * direction
+
+    def run(scale: Tensor) -> tuple[Tensor, bool]:
+        residual = vectors.to(damping.dtype)
+        solution = torch.zeros_like(residual)
+        direction = residual / scale
+        size = (residual * direction).sum(1, keepdim=True)
+        goal, suspect = tolerance**2 * size, torch.zeros_like(size, dtype=torch.bool)
+        for _ in range(iterations):
+            active = size > goal
+            if not bool(active.any()):
+                break
+            product = curvature.product(direction) + damping * direction
+            step = torch.where(active, size / (direction * product).sum(1, keepdim=True), 0)
+            suspect |= active & ~(step > _SUSPECT_STEP)
+            solution = solution + step * direction
+            residual = residual - step * product
+            scaled = residual / scale
+            size, previous = (residual * scaled).sum(1, keepdim=True), size
+            direction = scaled + torch.where(active, size / previous, 0) * direction
+        return solution, bool(suspect.any())
+
+    solution, suspect = run(damping)
+    if suspect:
+        diagonal = damped_diagonal(curvature, damping)
+        if is_badly_spread(diagonal / damping):
+            return run(_balanced(diagonal, damping))[0]
     return solution

@@ -27,6 +27,11 @@ def require_dense_size(side: int) -> None:
         )
 
 
+def has_affordable_metric(at: Linearization) -> bool:
+    """A user's own loss over very many outputs may couple them, and be too large to examine."""
+    return at.problem.loss.family is not None or at.width <= MOST_TRACED_OUTPUTS
+
+
 class Curvature(ABC):
     """A symmetric p × p matrix at the θ of `linearization`."""
 
@@ -38,11 +43,29 @@ class Curvature(ABC):
     def product(self, vectors: Tensor) -> Tensor:
         """Return the matrix times each of the (r, p) vectors."""
 
+    def diagonal(self) -> Tensor:
+        """Return Gauss-Newton's diagonal, as a cheap stand-in that has the same units."""
+        at = self.linearization
+        metric = (
+            at.metric if has_affordable_metric(at) else OutputMetric(torch.ones_like(at.slopes))
+        )
+        return GaussNewton(at, metric).diagonal()
+
     @cached_property
     def matrix(self) -> Tensor:
         """The whole matrix, in float64."""
         require_dense_size(self.size)
         return self._dense()
+
+    @property
+    def is_formed(self) -> bool:
+        """Whether `matrix` is already at hand."""
+        return "matrix" in vars(self)
+
+    @property
+    def reaches_float64(self) -> bool:
+        """Whether the products of `promoted` are precise to float64."""
+        return self.linearization.theta.dtype == torch.float64
 
     def promoted(self) -> "Curvature":
         """Return the same matrix with products in float64, where that is possible."""
@@ -72,6 +95,13 @@ class GaussNewton(Curvature):
         for span, jacobian in at.blocks(len(vectors)):
             jacobian.pull(self.weighted[span](jacobian.push(vectors)), total)
         return at.problem.ranks.sum(total)
+
+    @property
+    def reaches_float64(self) -> bool:
+        """Whether the products of `promoted` are precise to float64, as they are for kept rows."""
+        at = self.linearization
+        is_kept = bool(at.kept) and at.kept[-1][0].stop == len(at.outputs)
+        return super().reaches_float64 or all(at.problem.ranks.gather(is_kept))
 
     def promoted(self) -> "GaussNewton":
         """Return the same matrix with products in float64."""

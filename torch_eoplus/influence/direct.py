@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_eoplus.errors import LimitError, SolverError
+from torch_eoplus.influence.accuracy import Accuracy, Attempt
 from torch_eoplus.influence.curvature import (
     MOST_DENSE_SIZE,
     Curvature,
@@ -23,17 +24,17 @@ class DirectSolver(ABC):
 
     name: str
 
-    def solve(self, vectors: Tensor, tolerance: float) -> tuple[Tensor, float]:
-        """Return the solutions and their worst relative residual, refined towards `tolerance`."""
-        vectors = residual = vectors.double()
-        solution, worst = torch.zeros_like(vectors), 1.0
+    def solve(self, vectors: Tensor, accuracy: Accuracy) -> Attempt:
+        """Solve, and refine towards the tolerance."""
+        vectors = residuals = vectors.double()
+        solutions = torch.zeros_like(vectors)
         for _ in range(_REFINEMENTS):
-            solution += self._inverse(residual)
-            residual = vectors - self._product(solution)
-            worst = float(relative_sizes(residual, vectors).max())
-            if worst <= tolerance:
+            solutions += self._inverse(residuals)
+            residuals = vectors - self._product(solutions)
+            residual, worst = accuracy.judge(vectors, solutions, residuals)
+            if worst <= accuracy.tolerance:
                 break
-        return solution, worst
+        return Attempt(solutions, residual, worst)
 
     @abstractmethod
     def _inverse(self, vectors: Tensor) -> Tensor: ...
@@ -100,18 +101,13 @@ def factor_solve(factor: Tensor, values: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor.T, half, upper=True).T.to(values.dtype)
 
 
-def relative_sizes(residuals: Tensor, vectors: Tensor) -> Tensor:
-    """Return each residual's norm over its vector's; infinite if it is not a number."""
-    sizes = vectors.norm(dim=1)
-    return (residuals.norm(dim=1) / torch.where(sizes > 0, sizes, 1)).nan_to_num(torch.inf)
-
-
 def not_definite(curvature: Curvature) -> SolverError:
     """Return the error for a damped curvature that has no Cholesky factor."""
     if isinstance(curvature, GaussNewton):
         return SolverError(
-            "The damped curvature is singular: the rows do not determine every parameter. "
-            "Raise `damping`."
+            "The damped curvature is singular: the rows do not determine every parameter, or "
+            "features in large units drown the damping. Raise `damping`, or standardise such "
+            "features."
         )
     kind = "Hessian" if isinstance(curvature, Hessian) else "curvature"
     return SolverError(

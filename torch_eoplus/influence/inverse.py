@@ -7,13 +7,15 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torch_eoplus.arguments import require_number
 from torch_eoplus.errors import InputError, SolverError
+from torch_eoplus.influence.accuracy import Accuracy, is_badly_spread
 from torch_eoplus.influence.conjugate import BlockSolver, truncated_solve
 from torch_eoplus.influence.curvature import Curvature, GaussNewton, GivenCurvature
 from torch_eoplus.influence.direct import DirectSolver, ParameterCholesky, RowCholesky
 from torch_eoplus.problem.costs import Costs, estimate_costs
 
-__all__ = ["SOLVERS", "InverseCurvature", "SolveReport", "require_solver", "truncated_solve"]
+__all__ = ["SOLVERS", "InverseCurvature", "SolveReport", "truncated_solve"]
 
 SOLVERS = ("auto", "cholesky", "row_cholesky", "cg")
 
@@ -45,16 +47,6 @@ class SolveReport:
         return SolveReport(later.solver, residual, self.iterations + later.iterations)
 
 
-def require_solver(solver: str, tolerance: float, max_iterations: int) -> None:
-    """Refuse options that no solve could use."""
-    if solver not in SOLVERS:
-        raise InputError(f"solver is {solver!r}. Use one of {', '.join(map(repr, SOLVERS))}.")
-    if not 0 < tolerance < 1:
-        raise InputError(f"tolerance is {tolerance}. Give a relative residual between 0 and 1.")
-    if max_iterations < 1:
-        raise InputError(f"max_iterations is {max_iterations}. Give 1 or more.")
-
-
 class InverseCurvature:
     """(A + diag(damping))⁻¹, for a damping that is one number or one a parameter."""
 
@@ -67,11 +59,11 @@ class InverseCurvature:
         solver: str = "auto",
         max_iterations: int = 1000,
     ) -> None:
-        require_solver(solver, tolerance, max_iterations)
+        tolerance = require_number("tolerance", tolerance, positive=True, below=1)
         self.curvature, self.tolerance, self.max_iterations = curvature, tolerance, max_iterations
         theta = curvature.linearization.theta
         self.damping = (torch.ones_like(theta) * damping).to(theta.dtype)
-        self._solver = solver
+        self._solver, self._accuracy = solver, Accuracy(curvature, self.damping, tolerance)
         self._direct: DirectSolver | None = None
         self._iterative: BlockSolver | None = None
         self._has_rows = isinstance(curvature, GaussNewton) and bool((self.damping > 0).all())
@@ -108,35 +100,53 @@ class InverseCurvature:
             block = block / torch.where(scale > 0, scale, 1)
             sizes = block.norm(dim=1, keepdim=True).clamp(min=1)
             solved, own = self._solve_block(block.div_(sizes), max(expected, len(vectors)) - start)
+            # An iteration that never needed the diagonal met nothing that magnifies rounding.
+            if self._direct is not None or self._accuracy.diagonal is not None:
+                self._accuracy.require_precision(block, solved)
             solutions[start : start + len(block)] = solved * (scale * sizes)
             report, start = report + own, start + len(block)
         return solutions, report
 
     def _solve_block(self, vectors: Tensor, expected: int) -> tuple[Tensor, SolveReport]:
-        iterations = 0
+        name, iterations = self._direct.name if self._direct else "", 0
         if self._direct is None:
             name, cost = self._cheapest_direct(expected)
             step = self._costs.product(len(vectors))
             usual = (8 if self._costs.most_kernels and self._has_rows else 25) * step
             if cost > max(usual * expected / len(vectors), _NEGLIGIBLE_COST):
-                solver = self._iterative or BlockSolver(self.curvature, self.damping, self._costs)
+                solver = self._iterative or BlockSolver(
+                    self.curvature, self.damping, self._costs, self._accuracy
+                )
                 self._iterative = solver
                 # Iterate only until a factor would have been cheaper.
                 most = int(min(self.max_iterations, max(20, (cost - solver.spent) / step)))
-                solutions, worst, iterations = solver.solve(vectors, self.tolerance, most, expected)
-                if worst <= self.tolerance:
-                    return solutions, SolveReport("cg", worst, iterations)
+                attempt = solver.solve(vectors, most, expected)
+                iterations = attempt.iterations
+                if attempt.worst <= self.tolerance:
+                    return attempt.solutions, SolveReport("cg", attempt.residual, iterations)
                 if cost == math.inf:
-                    raise self._not_converged(worst, iterations)
-            self._factor(name)
+                    raise self._not_converged(attempt.worst, iterations)
+        try:
+            if self._direct is None:
+                self._factor(name)
+            return self._solve_directly(vectors, iterations)
+        except SolverError:
+            if self._solver != "auto" or name != "row_cholesky":
+                raise
+        # A feature in large units can swamp the kernel of the rows, which no scaling undoes.
+        self._direct, self._has_rows = None, False
+        return self._solve_block(vectors, expected)
+
+    def _solve_directly(self, vectors: Tensor, iterations: int) -> tuple[Tensor, SolveReport]:
         assert self._direct is not None
-        solutions, worst = self._direct.solve(vectors, self.tolerance)
-        if not worst <= self.tolerance:
+        attempt = self._direct.solve(vectors, self._accuracy)
+        if not attempt.worst <= self.tolerance:
             raise SolverError(
-                f"The direct solve reached a residual of {worst:.1e}, not {self.tolerance:g}: the "
-                "damped curvature is nearly singular. Raise `damping` or `tolerance`."
+                f"The direct solve reached a residual of {attempt.worst:.1e}, not "
+                f"{self.tolerance:g}: the damped curvature is nearly singular. Raise `damping` or "
+                f"`tolerance`.{self._units_advice()}"
             )
-        return solutions, SolveReport(self._direct.name, worst, iterations)
+        return attempt.solutions, SolveReport(self._direct.name, attempt.residual, iterations)
 
     def _factor(self, name: str) -> None:
         self._iterative = None
@@ -157,7 +167,7 @@ class InverseCurvature:
             forming = costs.product(size)
             if isinstance(self.curvature, GaussNewton):
                 forming = _DOUBLE_COST * lines * size * (size / 2 + 256)
-            forming *= "matrix" not in vars(self.curvature)
+            forming *= not self.curvature.is_formed
             options["cholesky"] = forming + _DOUBLE_COST * size**2 * (size / 3 + 2 * count)
         fits = lines <= _MOST_AUTOMATIC_SIDE and lines * costs.gradient_size <= 2**25
         if self._solver == "auto" and self._has_rows and fits:
@@ -173,4 +183,14 @@ class InverseCurvature:
         return SolverError(
             f"Conjugate gradients {cause}: after {iterations} iterations the residual is "
             f"{residual:.1e}, not {self.tolerance:g}. Raise `damping`{cure}."
+            f"{self._units_advice()}"
+        )
+
+    def _units_advice(self) -> str:
+        diagonal = self._accuracy.examine()
+        if not is_badly_spread(diagonal):
+            return ""
+        return (
+            f" The curvature's diagonal spans a factor of {diagonal.max() / diagonal.min():.0e}: "
+            "if the features are in very different units, standardise them."
         )

@@ -1,6 +1,5 @@
 """`Influence`: how much each training row moves the parameters, and the loss on other rows."""
 
-import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Literal, NamedTuple
@@ -8,12 +7,14 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torch_eoplus.arguments import require_count, require_number, require_one_of
 from torch_eoplus.errors import InputError, InputTypeError, LimitError, UnsupportedError
-from torch_eoplus.influence.curvature import Curvature, GaussNewton, Hessian
-from torch_eoplus.influence.inverse import InverseCurvature, SolveReport, require_solver
+from torch_eoplus.influence.curvature import Curvature, GaussNewton, Hessian, has_affordable_metric
+from torch_eoplus.influence.inverse import SOLVERS, InverseCurvature, SolveReport
 from torch_eoplus.problem.columns import RowFunction
 from torch_eoplus.problem.forward import Forward
-from torch_eoplus.problem.linearization import CACHE_BUDGET, MOST_TRACED_OUTPUTS, Linearization
+from torch_eoplus.problem.kinks import LossSurface
+from torch_eoplus.problem.linearization import CACHE_BUDGET, Linearization
 from torch_eoplus.problem.losses import Loss
 from torch_eoplus.problem.parameters import Selection
 from torch_eoplus.problem.problem import Problem
@@ -57,7 +58,7 @@ class Influence:
         forward: `(model, batch) -> (output, target)`, for batches with no default reading.
         curvature: `"gauss_newton"`, which is never negative, or `"hessian"`.
         damping: Added to the diagonal of the curvature of the mean loss.
-        tolerance: The relative residual that every solve must reach.
+        tolerance: The relative residual that every solve must reach, whatever the features' units.
         weight_decay: The one trained with. It is part of A, so it adds to `damping`.
         weights: `batch -> one weight a row`, if training weighted its rows. They enter A.
         solver: `"auto"`, `"cholesky"`, `"row_cholesky"` or `"cg"`.
@@ -97,12 +98,12 @@ class Influence:
         process_group: Any = None,
         progress: bool | None = None,
     ) -> None:
-        require_solver(solver, tolerance, max_iterations)
-        if not isinstance(curvature, str) or curvature not in ("gauss_newton", "hessian"):
-            raise InputError(f"curvature is {curvature!r}. Use 'gauss_newton' or 'hessian'.")
-        for name, value in (("damping", damping), ("cache_bytes", cache_bytes)):
-            if not 0 <= value < math.inf:
-                raise InputError(f"{name} is {value}. Give a finite number, zero or more.")
+        require_one_of("curvature", curvature, ("gauss_newton", "hessian"))
+        require_one_of("solver", solver, SOLVERS)
+        damping = require_number("damping", damping)
+        tolerance = require_number("tolerance", tolerance, positive=True, below=1)
+        max_iterations = require_count("max_iterations", max_iterations)
+        budget = int(require_number("cache_bytes", cache_bytes))
         self.report: SolveReport | None = None
         self._progress = progress
         self._problem = problem = Problem(
@@ -118,7 +119,7 @@ class Influence:
         self._rows = 0 if problem.batches.borrowed else len(problem.outputs)
         self._stamp = problem.model.stamp()
         with self._session():
-            self._at = Linearization(problem, budget=int(cache_bytes))
+            self._at = Linearization(problem, budget=budget)
             self._curvature = _curvature_of(self._at, curvature)
         self._options: dict[str, Any] = {
             "damping": damping + problem.weight_decay,
@@ -145,10 +146,11 @@ class Influence:
         The matrix of all scores is never held. With a `process_group`, every rank gets the top of
         all shards, whose rows are numbered one after another in the order of the ranks.
         """
+        k = require_count("k", k)
         with self._session():
             ranks = self._problem.ranks
             counts = ranks.gather(self._rows)
-            if not 1 <= k <= sum(counts):
+            if k > sum(counts):
                 raise InputError(f"k is {k}. Give a number from 1 to the {sum(counts)} rows.")
             tops = []
             for _, block in self._score_blocks(self._test_rows(test_data)):
@@ -249,8 +251,7 @@ class Influence:
         """Return as many on every rank, since each solve needs them all; some may be empty."""
         ranks, parameters = self._problem.ranks, self._curvature.size
         size = max(1, _CHUNK_ELEMENTS // (parameters * ranks.size)) if size is None else size
-        if size < 1:
-            raise InputError(f"chunk_size is {size}. Give 1 or more.")
+        size = require_count("chunk_size", size)
         longest = max(ranks.gather(self._rows))
         _require_size(min(size, longest), parameters, "Lower `chunk_size`.")
         ends = [min(end, self._rows) for end in range(0, longest + size, size)]
@@ -278,11 +279,10 @@ class Influence:
 def _curvature_of(at: Linearization, kind: str) -> Curvature:
     if kind == "gauss_newton":
         return GaussNewton(at)
-    # A user's own loss over very many outputs may couple them, and be too large to examine.
-    examined = at.problem.loss.family is not None or at.width <= MOST_TRACED_OUTPUTS
-    if examined and at.metric.smoothed:
+    surface = LossSurface(at.problem.loss, at.outputs, at.problem.targets, at.problem.rows)
+    if has_affordable_metric(at) and at.metric.smoothed and not surface.is_rounded():
         raise UnsupportedError(
-            "The loss has kinks, whose curvature autograd's Hessian misses. "
+            "The loss has kinks, or turns as sharp, whose curvature autograd's Hessian misses. "
             "Use curvature='gauss_newton', which estimates it from the residuals' density."
         )
     return Hessian(at)

@@ -85,6 +85,10 @@ class LossSurface:
             _KINKS[self.loss] = self._find_kinks(curvature.double())
         return _KINKS[self.loss]
 
+    def is_rounded(self) -> bool:
+        """Tell whether what `kinks` found is only a quick turn, which autograd can follow."""
+        return _KINKS.get(self.loss) == "at_target" and self._turns_gradually()
+
     def residual_kernel(self, parameters: int) -> Kernel:
         """Return the kernel for a kink at each output's own target."""
         rows, residuals = self.rows, self._residuals
@@ -132,13 +136,18 @@ class LossSurface:
         return min(2.5 * self.rows.count ** (-1 / 3), 0.6)
 
     @property
+    def _near(self) -> Tensor:
+        """About half a bandwidth, for each output."""
+        return 0.7 * robust_scale(self._residuals, self.rows) * self.rows.count ** (-1 / 3)
+
+    @property
     def _rounding(self) -> Tensor:
         precision = torch.finfo(self.outputs.dtype)
         return 30 * precision.eps * self.rows.mean(self._flat.abs()) + precision.tiny**0.25
 
     def _find_kinks(self, curvature: Tensor) -> Kinks:
         mean = self.rows.mean(curvature)
-        if self.outputs.numel() == self.targets.numel() and self._turns_at_target():
+        if self.outputs.numel() == self.targets.numel() and self._turns_at_target(curvature):
             return "at_target" if self._is_elementwise() else "elsewhere"
         if not bool(mean.any()):
             return "elsewhere"
@@ -148,21 +157,36 @@ class LossSurface:
         found = has_jump(path, [path(t) for t in STENCIL])
         return "elsewhere" if any(self.rows.ranks.gather(found)) else "none"
 
-    def _turns_at_target(self) -> bool:
+    def _turns_at_target(self, curvature: Tensor) -> bool:
         """Tell whether the slope jumps at the target, or turns there within less than a bandwidth.
 
         The second covers Huber with a small δ, whose curvature autograd sees in too few rows. It
         needs a loss of the residual: a logistic one also turns quickly when the logits are large.
         """
-        near = 0.7 * robust_scale(self._residuals, self.rows) * self.rows.count ** (-1 / 3)
+        near = self._near
         if not self._turns_within(near):
             return False
         if self._turns_within(1e-3 * near):
             return True
+        # With few rows the bandwidth is so wide that an ordinary robust loss turns within it.
+        if self._is_widely_seen(curvature) and self._turns_gradually():
+            return False
         step = float(near.mean())
         moved = replace(self, targets=self.targets + step).slopes(step)
         gap = self.rows.mean((moved - self.slopes()).abs()).sum()
         return bool(gap < 1e-2 * self.rows.mean(self.slopes().abs()).sum())
+
+    def _is_widely_seen(self, curvature: Tensor) -> bool:
+        """Tell whether autograd's curvature rests on nearly as many rows as a kernel's would."""
+        mean, square = self.rows.mean(curvature), self.rows.mean(curvature.square())
+        return bool(mean.square().sum() > square.sum() * self._window_share / 3)
+
+    def _turns_gradually(self) -> bool:
+        """Look all around the target: an ε-insensitive loss has its jumps beside it."""
+        near, residuals = self._near, self._residuals
+        grid = [self.rows.mean(self.slopes(residuals + t / 15 * near)) for t in range(-45, 46)]
+        rises = torch.stack(grid).diff(dim=0)
+        return bool((rises.diff(dim=0).abs().amax(0) <= 0.1 * rises.abs().sum(0)).all())
 
     def _turns_within(self, near: Tensor) -> bool:
         residuals, near = self._residuals, near.clamp(min=self._rounding)
