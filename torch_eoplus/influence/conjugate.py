@@ -96,9 +96,11 @@ class BlockSolver:
             residual, worst = self._accuracy.judge(vectors, solutions, residuals)
             if worst <= tolerance or iterations >= most_iterations:
                 return Attempt(solutions, residual, worst, iterations)
+            # A restart that only mends the drift is common, and not worth the diagonal.
+            examined = self._accuracy.diagonal is not None
             if wider and not unbalanced:
                 self._deflate(wider)
-            elif self._is_unbalanced() or stalled or not worst < before / 2:
+            elif (examined and self._is_unbalanced()) or stalled or not worst < before / 2:
                 if not self._recover():
                     return Attempt(solutions, residual, worst, iterations)
                 if residual >= 1:
