@@ -126,7 +126,7 @@ def main() -> None:
     network = run.case("network", network_draws, census, seeds(32))
     rows = []
     for bias in BIASES:
-        on = guarded if bias == 0 else run.case(f"on {bias}", study.draws, seeds(4), bias, True)
+        on = guarded if bias == 0 else run.case(f"on {bias}", study.draws, seeds(1), bias, True)
         off = run.case(f"off {bias}", study.draws, seeds(10), bias, False)
         mlp = measured(network, f"{bias:g}") if f"{bias:g}" in network else ""
         rows.append([f"{bias:g}", measured(on), measured(off), mlp])

@@ -58,8 +58,8 @@ def draws(rows: int, kind: str, seeds: range) -> dict[str, list[float]]:
 def main() -> None:
     """Run the benchmark."""
     parser = report.parser(__doc__)
-    parser.add_argument("--first-seed", type=int, default=100_000)
-    parser.add_argument("--draws", type=int, default=200)
+    parser.add_argument("--first-seed", type=int, default=200_000)
+    parser.add_argument("--draws", type=int, default=400)
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     run, names = report.Run("linear_noise", arguments), [*METHODS, "Huber"]

@@ -33,6 +33,8 @@ PUBLIC = [
     ".plots",
     ".projections",
 ]
+# How the layers call each other, which users have no need of.
+INTERNAL = {"estimate", "full_when_small", "member", "moment", "terms"}
 
 
 def imported_parts(path):
@@ -70,7 +72,9 @@ def signatures():
             if not inspect.isclass(value):
                 continue
             own = [c for c in value.__mro__ if c.__module__.startswith("torch_eoplus")]
-            members = {key for cls in own for key in vars(cls) if not key.startswith("_")}
+            members = {
+                key for cls in own for key in vars(cls) if not key.startswith("_")
+            } - INTERNAL
             yield line(path, value.__init__) if any("__init__" in vars(c) for c in own) else path
             for key in sorted(members):
                 member = getattr(value, key)

@@ -1,6 +1,7 @@
 """The entry point: a trained model and side information in, a `Correction` out."""
 
 from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
@@ -90,7 +91,7 @@ class ControlVariateCorrector:
             process_group: A `torch.distributed` group, each of whose ranks calls `fit` with the
                 same model and its own shard of every data set.
         """
-        with showing_progress(self.progress):
+        with showing_progress(self.progress), ExitStack() as session:
             problem = Problem(
                 self.model,
                 self.loss,
@@ -101,24 +102,20 @@ class ControlVariateCorrector:
                 weights=weights,
                 clusters=clusters,
                 process_group=process_group,
+                session=session,
             )
-            with problem.session():
-                if problem.rows.effective_count < 1.5:
-                    raise InputError(
-                        "The data has a single row or cluster, so its sampling error is unknown. "
-                        "Give all the training rows, and each independent unit its own cluster id."
-                    )
-                held_out = None if validation is None else problem.on(validation, "validation")
-                constraint = (
-                    None if self.project is None else Constraint(self.project, problem.space)
+            if problem.rows.effective_count < 1.5:
+                raise InputError(
+                    "The data has a single row or cluster, so its sampling error is unknown. "
+                    "Give all the training rows, and each independent unit its own cluster id."
                 )
-                task = Task(problem, self.moments, held_out, constraint, self.guard)
-                estimate = self.method.estimate(task)
-                # Ranks on unlike hardware may round differently.
-                theta = problem.ranks.broadcast(estimate.theta.cpu()).to(estimate.theta)
-                estimate = replace(estimate, theta=theta)
-                if not bool(estimate.theta.isfinite().all()):
-                    raise SolverError(
-                        "The shift is not finite. Rescale the data, or raise `damping`."
-                    )
+            held_out = None if validation is None else problem.on(validation, "validation")
+            constraint = None if self.project is None else Constraint(self.project, problem.space)
+            task = Task(problem, self.moments, held_out, constraint, self.guard)
+            estimate = self.method.estimate(task)
+            # Ranks on unlike hardware may round differently.
+            theta = problem.ranks.broadcast(estimate.theta.cpu()).to(estimate.theta)
+            estimate = replace(estimate, theta=theta)
+            if not bool(estimate.theta.isfinite().all()):
+                raise SolverError("The shift is not finite. Rescale the data, or raise `damping`.")
         return Correction(Snapshot.of(problem), estimate)

@@ -58,7 +58,7 @@ class Analytic(Method):
         if clip is not None:
             clip = None if clip == math.inf else require_number("clip", clip, positive=True)
         if tolerance is not None:
-            tolerance = require_number("tolerance", tolerance, positive=True)
+            tolerance = require_number("tolerance", tolerance, positive=True, below=1)
         max_iterations = require_count("max_iterations", max_iterations)
         self.adjustment, self.steps, self.ridge = adjustment, steps, ridge
         self._solves = SolveOptions(curvature, damping, solver, tolerance, max_iterations)

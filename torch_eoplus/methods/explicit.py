@@ -165,12 +165,14 @@ class ExplicitFit:
     def _evidence(self, null_variance: Tensor) -> Evidence:
         units = self.rows.effective_count
         covariance = self.rows.sampling_covariance(self.effective * ~self._constant)
+        binary = ~null_variance.isnan()
+        if not bool((binary | self._constant).any()):
+            return Evidence(self.mean, covariance + self.reference, units)
         # A constant has no variance of its own to be judged by, and a rare event that the sample
         # is short of has too little.
-        claimed = torch.where(null_variance.isnan(), self.mean**2 * self._constant, null_variance)
+        claimed = torch.where(binary, null_variance, self.mean**2 * self._constant)
         lacking = (claimed / units - 1.25 * covariance.diagonal()).clamp(min=0)
         # Class shares sum to one, so the other classes lack an unseen one's variance between them.
-        binary = ~null_variance.isnan()
         lacking += binary * (lacking * binary * self._constant).sum() / binary.sum().clamp(min=1)
         return Evidence(self.mean, covariance + self.reference + lacking.diag(), units)
 

@@ -76,13 +76,13 @@ class KnownMean(SideInformation):
         statistic = problem.column(self.statistic, f"the statistic of {self.name}").double()
         if self.within is None:
             return statistic, torch.ones_like(statistic)
-        members = problem.column(self.within, f"`within` of {self.name}").double()
-        if bool((members * (1 - members) != 0).any()):
+        members = problem.column(self.within, f"`within` of {self.name}")
+        if members.dtype != torch.bool and bool((members * (1 - members) != 0).any()):
             raise InputError(
                 f"`within` of {self.name} must return booleans, one column a group. "
                 "For group numbers, return one_hot(group, number_of_groups)."
             )
-        width, groups = statistic.shape[1], members.shape[1]
+        members, width, groups = members.double(), statistic.shape[1], members.shape[1]
         if width == groups == self.mean.numel():
             return statistic, members
         return statistic.repeat(1, groups), members.repeat_interleave(width, dim=1)

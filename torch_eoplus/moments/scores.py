@@ -102,8 +102,9 @@ def learn_score(residuals: Tensor, scale: float, rows: Rows, *, odd: bool) -> tu
     gradients = (derivatives - basis * (basis @ coefficients)[:, None])[:, used]
     size = quadratic.diagonal()[used].rsqrt()
     inverse = torch.linalg.pinv(quadratic[used][:, used] * size * size[:, None], rtol=1e-8)
-    optimism = 2 * (inverse * rows.sampling_covariance(gradients * size)).sum() / information
-    return family.mixed(coefficients / information), float(optimism)
+    optimism = (inverse * rows.sampling_covariance(gradients * size)).sum() / information
+    # Picking among the many shifted functions costs about as much again.
+    return family.mixed(coefficients / information), float(optimism) * (1 if odd else 2)
 
 
 def huber_like_score(residuals: Tensor, scale: float, rows: Rows) -> Score:

@@ -57,10 +57,12 @@ def per_row(function: RowFunction, batches: Batches, sizes: list[int] | None, na
 def _check_rows_apart(function: RowFunction, batch: Batch, values: Tensor, name: str) -> None:
     count = len(values) // 2 + 1
     half = trees.copied(trees.take(batch, slice(0, count)))
-    few = as_rows(function(half), count, name, values.device).double()
+    few = as_rows(function(half), count, name, values.device)
+    if few.equal(values[:count]):
+        return
     size = values.double().nan_to_num(0, 0, 0).abs().amax(0)
     if few.shape[1] != values.shape[1] or bool(
-        ((few - values[:count].double()).abs() > 2e-3 * size).any()
+        ((few.double() - values[:count].double()).abs() > 2e-3 * size).any()
     ):
         raise _mixes_rows(name)
 

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -29,8 +29,8 @@ from torch_eoplus.problem.trees import Batch
 class Problem:
     """The objective mean(ℓ(θ; rowᵢ)) + weight_decay / 2 · ‖θ‖², on this rank's rows.
 
-    Use it inside `with problem.session():`. Per-row results are in the order of `batches`, and
-    `rows` reduces them.
+    Use it inside `with problem.session():`, or give a `session` stack to keep the first one open.
+    Per-row results are in the order of `batches`, and `rows` reduces them.
 
     Attributes:
         theta: The trained parameters θ̂, shape (p,).
@@ -51,6 +51,7 @@ class Problem:
         weights: RowFunction | None = None,
         clusters: RowFunction | None = None,
         process_group: Any = None,
+        session: ExitStack | None = None,
     ) -> None:
         weight_decay = require_number("weight_decay", weight_decay)
         with Ranks(process_group).sharing_failures():
@@ -60,7 +61,8 @@ class Problem:
         self.space = self.model.space
         self.forward = forward or default_forward
         self.weights, self.clusters = weights, clusters
-        with self.session():
+        with ExitStack() as own:
+            (session or own).enter_context(self.session())
             self.theta = self.model.read_theta()
             self._load(data, "data")
             self._predict()
