@@ -189,7 +189,7 @@ def main() -> None:
     """Run the benchmark."""
     parser = report.parser(__doc__)
     parser.add_argument("--data", type=Path, required=True, help="the folder of real data")
-    parser.add_argument("--first-seed", type=int, default=100_000)
+    parser.add_argument("--first-seed", type=int, default=200_000)
     parser.add_argument("--draws", type=int, default=200, help="for the linear models")
     parser.add_argument("--seeds", type=int, default=10, help="for the networks")
     arguments = parser.parse_args()

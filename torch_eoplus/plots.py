@@ -75,8 +75,10 @@ def validation_path(correction: Correction, *, axes: Axes | None = None) -> Axes
         axes.plot(point.step, point.loss, "k*", markersize=13, label="chosen")
     # A ridge path starts far above the trained model, which would flatten the part that matters.
     lowest = min(min(point.loss, point.corrected_loss) for point in points)
+    bests = [min(p.loss for p in points if p.path == point.path) for point in points]
     if lowest < 0:
-        axes.set_ylim(1.2 * lowest, min(axes.get_ylim()[1], -3 * lowest))
+        top = min(axes.get_ylim()[1], max(-3 * lowest, 1.5 * max(bests)))
+        axes.set_ylim(lowest - 0.05 * (top - lowest), top)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(xlabel="Step", ylabel="Change in validation loss")
     axes.legend()

@@ -138,3 +138,21 @@ def test_a_teacher_rescues_a_group_that_shows_one_class():
     assert not flat(fit(model, [], data, loss).shift).any()
     fit(model, eo.PredictionPowered(lambda b: b[2], spare), data, loss, guard=False).apply(model)
     assert abs(model.weight.item()) < 1.5
+
+
+@pytest.mark.parametrize("guard", [True, False])
+@pytest.mark.parametrize("one_class_group", [0, 1])
+def test_a_teacher_rescues_a_fit_in_which_a_group_shows_one_class(one_class_group, guard):
+    """Group 0 has no dummy, so its infinite direction mixes the parameters."""
+    rates = torch.tensor([0.3, 0.3, 0.3], dtype=torch.float64)
+    rates[one_class_group] = 0.1
+    sizes = torch.where(rates == 0.1, 15, 200)
+    group = torch.arange(3).repeat_interleave(sizes)
+    x = (group[:, None] == torch.tensor([1, 2])).double()
+    y = torch.bernoulli(rates[group]) * (group != one_class_group)
+    logits = torch.stack([y[group == g].mean() for g in range(3)]).logit().clamp(min=-32)
+    model = models.linear_model(torch.cat([logits[1:] - logits[0], logits[:1]]))
+    teacher = eo.InvariantMean(lambda batch: rates[(batch[0][:, 0] + 2 * batch[0][:, 1]).long()])
+    correction = fit(model, teacher, (x, y), nn.BCEWithLogitsLoss(), guard=guard)
+    fitted = corrected(model, correction)(x[group == one_class_group]).sigmoid().detach()
+    assert 0.01 < float(fitted.mean()) < 0.2

@@ -63,7 +63,7 @@ class Stages:
         self.reviews: list[Review] = []
         self.passed_over: list[SourceReport] = []
         self.notes: list[str] = []
-        self.teachers: set[str] = set()
+        self.teachers: dict[str, Imitation] = {}
         self.explicit: tuple[ExplicitFit, Tensor] | None = None
         self.adjustment: Tensor | None = None
         self.score_curves: Tensor | None = None
@@ -83,12 +83,8 @@ class Stages:
     def apply_pooled(self, sources: Sequence[GradientShaped], ridge: bool) -> None:
         """Move to the solution of the corrected estimating equation."""
         review, spares = self._choose_terms(sources)
-        if (
-            spares
-            and self.is_flexible
-            and self.may_iterate
-            and self._restart(sources, spares[0].problem)
-        ):
+        may_restart = self.teachers and self.is_flexible and self.may_iterate
+        if may_restart and self._restart(sources, next(iter(self.teachers.values())).problem):
             return
         if self.may_iterate and self.referee and isinstance(self.geometry, DampedGeometry):
             self._search(self.geometry, self.referee, spares, ridge)
@@ -222,7 +218,7 @@ class Stages:
         self.objective = Objective.corrected(self.task.problem, self.terms)
         curves = (term.curve for _, terms in named for term in terms if term.curve is not None)
         self.score_curves = next(curves, None)
-        self.teachers = {name for name, terms in named if any(term.imitation for term in terms)}
+        self.teachers = {name: t.imitation for name, terms in named for t in terms if t.imitation}
         return review, [part.term.imitation for part in fit.parts if part.term.imitation]
 
     def _restart(self, sources: Sequence[GradientShaped], spare: Problem) -> bool:

@@ -6,9 +6,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_eoplus.influence.curvature import GaussNewton
+from torch_eoplus.influence.spectrum import Spectrum
 from torch_eoplus.methods.geometry import DenseGeometry, Geometry
 from torch_eoplus.methods.objective import Objective, Point
 from torch_eoplus.problem.linearization import Linearization
+from torch_eoplus.problem.metric import loss_metric
 
 _HALVINGS = 8
 _NEGLIGIBLE = 1e-5
@@ -55,7 +58,9 @@ def finish_training(geometry: DenseGeometry, steps: int, *, strict: bool) -> Den
             moved = line_search(objective, point, step)
         if moved is None or not point.value - moved.value > strict * geometry.leftover / 4:
             # Rounding stops a model short of its minimum, above all one with no noise.
-            rounding = (100 * torch.finfo(point.theta.dtype).eps) ** 2 * _output_size(geometry)
+            precision = torch.finfo(point.theta.dtype).eps
+            rounding = (100 * precision) ** 2 * _output_size(geometry)
+            rounding += 10 * precision * abs(point.value)
             close = geometry.leftover <= max(0.1 * geometry.noise, rounding)
             return geometry if close or (geometry.at.metric.smoothed and not strict) else None
         point, geometry = moved, geometry.moved_to(moved.linearizations[0])
@@ -74,6 +79,8 @@ def is_running_away(geometry: DenseGeometry) -> bool:
     at = geometry.at
     if at.problem.loss.is_squared or at.metric.smoothed or geometry.spectrum.rank == 0:
         return False
+    if geometry.spectrum.rank < len(at.theta) and _has_saturated(geometry):
+        return True
     step = geometry.solve(geometry.gradient[None])[0].to(at.theta)
     later = geometry.moved_to(Linearization(at.problem, at.theta - step))
     return float(torch.linalg.eigvalsh(geometry.root @ later.matrix @ geometry.root.T)[0]) < 0.5
@@ -114,6 +121,15 @@ def trusted_fraction(geometry: Geometry, shift: Tensor) -> float:
         if size(moved.reshape(response.shape) / fraction - response) <= 0.15 * size(response):
             return fraction
     return 0.0
+
+
+def _has_saturated(geometry: DenseGeometry) -> bool:
+    """Tell whether a direction is flat only because the logits that it moves are huge."""
+    at, loss = geometry.at, geometry.problem.loss
+    if not (loss.is_binary_logit or loss.family == "logits"):
+        return False
+    undecided = loss_metric(loss, 0 * at.outputs, at.problem.targets, geometry.rows)
+    return Spectrum(GaussNewton(at, undecided).matrix, 1e-9).rank > geometry.spectrum.rank
 
 
 def _output_size(geometry: Geometry) -> float:
