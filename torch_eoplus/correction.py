@@ -107,7 +107,7 @@ class Correction:
 
     def confidence_intervals(self, level: float = 0.95) -> dict[str, tuple[Tensor, Tensor]]:
         """Return the lower and upper limits for each of the population's best parameters."""
-        theta, margin = self._estimate.theta, self._quantile(level) * self._errors()
+        theta, margin = self._centre(), self._quantile(level) * self._errors()
         lower, upper = self._space.unflatten(theta - margin), self._space.unflatten(theta + margin)
         return {name: (lower[name], upper[name]) for name in lower}
 
@@ -128,7 +128,7 @@ class Correction:
         names = list(parameters_of(self, model)[0])
         problem = Problem(model, _no_loss, inputs, parameters=names, forward=forward)
         with problem.session():
-            at = Linearization(problem, self._estimate.theta.to(problem.theta))
+            at = Linearization(problem, self._centre().to(problem.theta))
             size = (
                 covariance.diagonal().sqrt().clamp(min=torch.finfo(covariance.dtype).tiny ** 0.25)
             )
@@ -165,7 +165,7 @@ class Correction:
             "uncertainty": uncertainty,
         }
         if isinstance(uncertainty, Uncertainty):
-            tensors["covariance"] = uncertainty.covariance
+            tensors |= {"covariance": uncertainty.covariance, "centre": uncertainty.centre}
             fields["uncertainty"] = {
                 "degrees_of_freedom": uncertainty.degrees_of_freedom,
                 "unique": uncertainty.unique,
@@ -209,6 +209,10 @@ class Correction:
             raise UnsupportedError(self._estimate.uncertainty)
         return self._estimate.uncertainty
 
+    def _centre(self) -> Tensor:
+        centre = self._uncertainty().centre
+        return self._estimate.theta if centre is None else centre
+
     def _errors(self) -> Tensor:
         return self.covariance().diagonal().clamp(min=0).sqrt().to(self._estimate.theta)
 
@@ -237,7 +241,9 @@ def _parse(fields: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> tuple[Sn
     found["notes"] = tuple(found["notes"])
     uncertainty = fields["uncertainty"]
     if not isinstance(uncertainty, str):
-        uncertainty = Uncertainty(tensors["covariance"], **uncertainty)
+        uncertainty = Uncertainty(
+            tensors["covariance"], centre=tensors.get("centre"), **uncertainty
+        )
     prefix = "trained."
     trained = {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
     adjustment, curves = tensors.get("adjustment"), tensors.get("score_curves")

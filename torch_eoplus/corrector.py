@@ -1,14 +1,15 @@
 """The entry point: a trained model and side information in, a `Correction` out."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from torch_eoplus.correction import Correction
-from torch_eoplus.errors import InputError, InputTypeError, SolverError
+from torch_eoplus.errors import EOPlusWarning, InputError, InputTypeError, SolverError
 from torch_eoplus.methods.analytic import Analytic
 from torch_eoplus.methods.base import Method, Task
 from torch_eoplus.moments.sources import Moments, as_sources
@@ -20,6 +21,8 @@ from torch_eoplus.problem.parameters import Selection
 from torch_eoplus.problem.problem import Problem
 from torch_eoplus.problem.snapshot import Snapshot
 from torch_eoplus.progress import showing_progress
+
+_FEWEST_HELD_OUT = 8
 
 
 class ControlVariateCorrector:
@@ -109,7 +112,7 @@ class ControlVariateCorrector:
                     "The data has a single row or cluster, so its sampling error is unknown. "
                     "Give all the training rows, and each independent unit its own cluster id."
                 )
-            held_out = None if validation is None else problem.on(validation, "validation")
+            held_out = None if validation is None else _held_out(problem, validation)
             constraint = None if self.project is None else Constraint(self.project, problem.space)
             task = Task(problem, self.moments, held_out, constraint, self.guard)
             estimate = self.method.estimate(task)
@@ -119,3 +122,22 @@ class ControlVariateCorrector:
             if not bool(estimate.theta.isfinite().all()):
                 raise SolverError("The shift is not finite. Rescale the data, or raise `damping`.")
         return Correction(Snapshot.of(problem), estimate)
+
+
+def _held_out(problem: Problem, validation: Any) -> Problem:
+    """Return the problem on the validation rows, warning of ones that cannot judge a step."""
+    other = problem.on(validation, "validation")
+
+    def mean_loss(one: Problem) -> Tensor:
+        return one.rows.mean(one.loss(one.outputs, one.targets))
+
+    is_same = bool(mean_loss(other).isclose(mean_loss(problem), 1e-7, 0))
+    if other.rows.effective_count < _FEWEST_HELD_OUT:
+        fault = f"has under {_FEWEST_HELD_OUT} independent rows, so chance picks the step"
+    elif other.rows.count == problem.rows.count and is_same:
+        fault = "looks like the training rows, which approve of any overfitting"
+    else:
+        return other
+    advice = "Give enough rows that the model was not trained on, or no `validation`."
+    warnings.warn(f"`validation` {fault}. {advice}", EOPlusWarning, stacklevel=3)
+    return other

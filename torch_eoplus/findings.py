@@ -88,8 +88,10 @@ class Uncertainty:
         covariance: Shape (p, p), in float64.
         degrees_of_freedom: Of the Student t quantile in an interval.
         unique: Whether the data fix the parameters, and not only the outputs.
+        centre: The corrected training minimum, if the correction stopped short of it.
     """
 
     covariance: Tensor
     degrees_of_freedom: float
     unique: bool = True
+    centre: Tensor | None = None

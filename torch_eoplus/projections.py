@@ -21,10 +21,11 @@ def box(
     """Return the projection on lower ≤ parameter ≤ upper.
 
     Args:
-        lower: A number, or an array that broadcasts to each parameter.
+        lower: A number, or an array that broadcasts to each parameter. None is no bound.
         upper: Likewise.
         parameters: The names of the parameters to constrain. By default all.
     """
+    lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
     low, high = (as_tensor(bound, "A bound of the box").double().cpu() for bound in (lower, upper))
     if _common_shape(low, high) is None or not bool((low <= high).all()):
         raise InputError(

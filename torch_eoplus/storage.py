@@ -46,7 +46,7 @@ def write_file(
     try:
         try:
             with draft.open("xb") as file:
-                np.savez(file, **payload)
+                np.savez(file, **payload)  # type: ignore[arg-type]
                 file.flush()
                 os.fsync(file.fileno())
             draft.replace(destination)

@@ -207,7 +207,7 @@ def test_progress_shows_only_when_asked_or_on_a_terminal(capsys):
     _, x, y = regression(100)
     model = small_network(x, y, 5)
     for progress in (None, False, True):
-        fit(model, [], (x, y), validation=(x, y), progress=progress)
+        fit(model, [], (x, y), validation=(x, x.sum(1)), progress=progress)
         assert ("Steps" in capsys.readouterr().err) == bool(progress)
 
 

@@ -144,7 +144,7 @@ def test_fit_leaves_the_model_and_the_random_state_alone(failure):
         with pytest.raises(failure):
             fit(model, moment, loader)
     else:
-        fit(model, moment, loader, validation=loader)
+        fit(model, moment, loader, validation=(x[:20], y[:20]))
     assert state() == before
 
 
@@ -174,3 +174,11 @@ SLIPS = {
 def test_a_plausible_slip_is_explained(message):
     with pytest.raises(eo.EOPlusError, match=message):
         SLIPS[message](*regression())
+
+
+def test_validation_rows_that_cannot_judge_are_warned_of():
+    model, x, y = regression()
+    with pytest.warns(eo.EOPlusWarning, match="like the training rows"):
+        fit(model, [], (x, y), validation=(x.flip(0), y.flip(0)))
+    with pytest.warns(eo.EOPlusWarning, match="under 8"):
+        fit(model, [], (x[5:], y[5:]), validation=(x[:5], y[:5]))

@@ -33,8 +33,9 @@ def test_a_lasso_is_not_refitted_by_least_squares(moments):
     correction = fit(model, moments, (x, y))
     assert correction.verdict == "no_gain"
     assert not flat(correction.shift).any()
-    with pytest.raises(eo.EOPlusError, match="shrunk"):
-        correction.standard_errors()
+    correction = eo.Correction.from_state_dict(correction.state_dict())
+    centres = flat(sum(bounds) / 2 for bounds in correction.confidence_intervals().values())
+    torch.testing.assert_close(centres, models.least_squares(x, y))
 
 
 def test_early_stopping_is_kept_along_correlated_features():
@@ -46,7 +47,7 @@ def test_early_stopping_is_kept_along_correlated_features():
         theta -= 0.6 * design.T @ (design @ theta - y) / 300
     correction = fit(models.linear_model(theta), [], (x, y))
     assert not flat(correction.shift).any()
-    assert "shrunk" in str(correction)
+    assert "stops short" in str(correction)
 
 
 def test_strong_side_information_is_worth_giving_up_the_shrinkage():
@@ -56,11 +57,23 @@ def test_strong_side_information_is_worth_giving_up_the_shrinkage():
     assert error(corrected(model, correction), truth) < 0.3 * error(model, truth)
 
 
+@pytest.mark.parametrize("rows", [200, 1000])
+def test_a_fine_tuned_model_keeps_its_good_start(rows):
+    ratios = []
+    for _ in range(5):
+        x, truth = torch.randn(rows, 20).double(), torch.randn(21).double()
+        y = models.with_ones(x) @ truth + models.noise("Laplace", rows)
+        model = models.linear_model(truth + 0.3 * (models.least_squares(x, y) - truth))
+        correction = fit(model, eo.SymmetricNoise(), (x, y))
+        ratios.append(error(corrected(model, correction), truth) / error(model, truth))
+    assert sorted(ratios)[3] < 1  # The corrected minimum has about six times the error.
+
+
 def test_an_optimisers_jitter_is_removed():
     x, y, _ = sparse_problem()
     minimum = models.least_squares(x, y)
     model = models.linear_model(minimum + 0.05 * torch.randn(41))
-    correction = fit(model, [], (x, y))
+    correction = fit(model, [], (x, y), guard=False)
     torch.testing.assert_close(flat(corrected(model, correction).parameters()), minimum)
     assert "finishes the training" in " ".join(str(correction).split())
 

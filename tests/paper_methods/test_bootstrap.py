@@ -257,7 +257,7 @@ def test_the_guard_and_validation_refuse():
     assert cases.fit(model, MSE, useless, (*data, normal(300)), **options).verdict == "no_gain"
     assert cases.fit(model, MSE, KNOWN, data, **options).verdict == "improves"
     # The training rows are at their own minimum, so every shift raises their loss.
-    refused = cases.fit(model, MSE, KNOWN, data, validation=data, **options)
+    refused = cases.fit(model, MSE, KNOWN, data, validation=tuple(c[1:] for c in data), **options)
     assert (refused.verdict, cases.shift(refused).any()) == ("no_gain", False)
 
 

@@ -6,6 +6,7 @@ import torch
 from scipy import optimize
 
 import torch_eoplus as eo
+from tests.core.helpers import corrected, fit, regression, same_shift
 from tests.paper_methods import cases
 from tests.paper_methods.cases import normal
 
@@ -56,3 +57,30 @@ def test_a_capacity_caps_the_corrected_order():
     )
     assert cases.shift(free) > 0.05
     assert float(cases.shift(capped)) == pytest.approx(0.02)
+
+
+def test_a_constraint_that_never_binds_changes_nothing():
+    model, x, y = regression()
+    model.weight.data += 0.2
+    free = fit(model, eo.SymmetricNoise(), (x, y))
+    same_shift(fit(model, eo.SymmetricNoise(), (x, y), project=eo.projections.box(-9, None)), free)
+
+
+def test_an_infeasible_model_is_projected_even_with_no_gain():
+    model, x, y = regression(noise="normal")
+    correction = fit(model, [], (x, y), project=eo.projections.box(None, 0.5))
+    assert (corrected(model, correction).weight == 0.5).all()
+    assert "not feasible" in str(correction)
+
+
+def test_a_face_that_training_only_neared_is_found():
+    data = torch.randn(500, 3).double() + torch.tensor([0.5, 0.5, -2.0])
+    known = eo.KnownMean(lambda batch: batch, [0.5, 0.5, -2.0])
+    simplex = eo.projections.simplex()
+    best = simplex({"value": data.mean(0)})["value"]
+    near = best + 1e-4 * torch.tensor([-0.5, -0.5, 1]).double()
+    for start in (best, near):
+        model = eo.Decision(start)
+        correction = fit(model, known, data, project=simplex, guard=False)
+        assert correction.adjustment()[2].abs().max() < 1e-3
+        assert float(corrected(model, correction).value[0].detach()) == pytest.approx(0.5, abs=1e-3)

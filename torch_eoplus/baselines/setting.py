@@ -58,7 +58,9 @@ class Setting:
         at = Linearization(problem, self.plain.theta.to(problem.theta.dtype))
         geometry = DenseGeometry(at, options)
         if constraint is not None:
-            face = constraint.free_directions(at.theta, geometry.gradient)
+            face = constraint.free_directions(
+                at.theta, geometry.gradient, float(geometry.matrix.trace())
+            )
             geometry = DenseGeometry(at, options, face)
         tied = at.metric.kernel is not None and at.metric.kernel.pinned
         if tied or not geometry.spectrum.rank or geometry.noise == 0:

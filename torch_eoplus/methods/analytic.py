@@ -80,6 +80,12 @@ class Analytic(Method):
 
     def estimate(self, task: Task) -> Estimate:
         """Return the corrected parameters, leaving the model as it is."""
+        constraint = task.constraint
+        # Under a constraint there is one step, which is a loss if the constraint never binds.
+        if constraint and self.steps != 1 and constraint.is_slack(task.problem.theta):
+            free = self.estimate(replace(task, constraint=None))
+            if constraint(free.theta).equal(free.theta):
+                return free
         pooled = [s for s in task.sources if isinstance(s, GradientShaped) and self._pools(s, task)]
         stages = Stages(task, self._solves, self._fitting, self.steps)
         stages.apply_pooled(pooled, self.ridge)

@@ -8,6 +8,9 @@ from torch import Tensor
 from torch_eoplus.methods.geometry import Geometry
 
 _LEAST_SHRINKAGE = 0.1
+_LEAST_SUSPECTED = 0.3
+_AMPLE_ROWS = 30
+"""Rows a parameter from which a start nearer the truth than their own fit is unusual."""
 
 
 class Forecast:
@@ -61,13 +64,16 @@ class Forecast:
             self.before += leftover - self.noise
             self.after += (leftover + uphill) * (1 - self.noise / leftover)
 
-    def weigh_shrinkage(self, shift: Tensor, whole: bool) -> float | None:
+    def weigh_shrinkage(self, shift: Tensor, guard: bool) -> float | None:
         """Return θ̂'s shrinkage if it is to be kept, and None if the corrected minimum is better.
 
         Args:
-            shift: From the minimum. From θ̂ it is shortened by the shrinkage, unless `whole`.
+            shift: From the minimum. From θ̂ it is shortened by the shrinkage, with the guard.
+            guard: Whether to allow also for shrinkage that cannot be seen.
         """
-        short = 0.0 if self.start is self.trained else self._shrinkage()
+        if self.start is self.trained:
+            return None
+        short = max(self._shrinkage(), self._suspected(shift) if guard else 0.0)
         if short < _LEAST_SHRINKAGE:
             return None
         # Stein's estimate of θ̂'s error, from its distance to the corrected minimum.
@@ -75,12 +81,29 @@ class Forecast:
         distance = float(self.start.sizes(gap[None]))
         self.before = max(distance + (1 - 2 * short) * self.after, 0.1 * self.noise)
         doubt = short * self.after * math.sqrt(2 / len(gap))
-        part = 1.0 if whole else 1 - short
+        part = 1 - short if guard else 1.0
         gain = (self.noise - self.after) * part * (2 * (1 - short) - part)
         if self.after + 2 * doubt <= self.before - gain:
             return None
         self.after, self._shift_gain = max(self.before - gain, 0.0), gain
         return short
+
+    def _suspected(self, shift: Tensor) -> float:
+        """Return the most shrinkage that is plausible towards a good start, as in fine-tuning.
+
+        The shift is a known part of the minimum's error, and θ̂ would lie that way from it.
+        """
+        offset = (self.trained.at.theta - self.start.at.theta).double()
+        (leftover, along), (_, size) = self.start.sizes(torch.stack([offset, shift])).tolist()
+        most = min(math.sqrt(leftover / self.noise), 1.0) if self.noise > 0 else 0.0
+        if size > 0:
+            seen, error = along / size, math.sqrt(leftover / len(offset) / size)
+            is_ample = self.start.rows.effective_count >= _AMPLE_ROWS * len(offset)
+            # With much to gain from the whole shift, caution needs evidence.
+            if is_ample and self.after < 0.8 * self.noise and seen < error:
+                return 0.0
+            most = min(most, seen + error)
+        return most if most >= _LEAST_SUSPECTED else 0.0
 
     def _shrinkage(self) -> float:
         """Return the part of the minimum's sampling error that θ̂ escapes by lying nearer to zero.

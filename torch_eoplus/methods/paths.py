@@ -19,6 +19,7 @@ from torch_eoplus.progress import track
 
 _STEPS = 16
 _STEPS_BESIDE_RIDGE = 6
+_FAVOURED_STEPS = 24
 _ITERATIONS = 8
 _PATIENCE = 3
 _LEAST_DAMPING = 1e-4
@@ -43,6 +44,7 @@ class Referee:
         held_out = [(h, term) for h, term in terms if term.reference is None]
         self._corrected = Objective.corrected(validation, held_out).parts[0]
         self._start = self._values(validation.theta)
+        self._best = 0 * self._start[:, 1]
         self._points: list[PathPoint] = []
         self._chosen: int | None = None
 
@@ -51,30 +53,31 @@ class Referee:
         """Every candidate judged."""
         return tuple(replace(p, chosen=i == self._chosen) for i, p in enumerate(self._points))
 
-    def judge(self, theta: Tensor, path: str, step: int, margin: float) -> float:
-        """Keep the candidate if it is the best yet and gains over `margin` standard errors.
+    def judge(self, theta: Tensor, path: str, step: int, favoured: bool) -> float:
+        """Keep the candidate if it is the best yet and gains more than its standard error.
 
+        One that is `favoured` on other evidence need only be within a standard error of the best.
         Returns its change in corrected loss.
         """
-        loss, change, error = self._changes(theta)
-        if loss <= 0 and -change > max(self.gain, margin * error):
-            self.theta, self.gain, self._chosen = theta, -change, len(self._points)
+        changes, rows = self._values(theta) - self._start, self.validation.rows
+        loss, change = rows.mean(changes).tolist()
+        errors = rows.sampling_variance(torch.stack([changes[:, 1], changes[:, 1] - self._best], 1))
+        error, error_to_best = errors.sqrt().tolist()
+        needed = self.gain - error_to_best if favoured else max(self.gain, error)
+        if loss <= 0 and -change > max(needed, 0):
+            self.theta, self._chosen = theta, len(self._points)
+            if -change > self.gain:
+                self.gain, self._best = -change, changes[:, 1]
         self._points.append(PathPoint(path, step, loss, change))
         return change
 
     def allows(self, theta: Tensor, path: str, step: int) -> bool:
         """Keep the candidate, whatever its rank, if it does not raise the user's own loss."""
-        loss, change, _ = self._changes(theta)
+        loss, change = self.validation.rows.mean(self._values(theta) - self._start).tolist()
         if loss <= 0:
             self.theta, self._chosen = theta, len(self._points)
         self._points.append(PathPoint(path, step, loss, change))
         return loss <= 0
-
-    def _changes(self, theta: Tensor) -> tuple[float, float, float]:
-        """Return the changes in the user's and in the corrected loss, and the latter's error."""
-        changes, rows = self._values(theta) - self._start, self.validation.rows
-        loss, change = rows.mean(changes).tolist()
-        return loss, change, math.sqrt(rows.sampling_variance(changes[:, 1:]))
 
     def _values(self, theta: Tensor) -> Tensor:
         outputs = self.validation.outputs_at(theta)
@@ -90,24 +93,32 @@ def search_paths(
     *,
     steps: int | None,
     ridge: bool,
-    margin: float = 1.0,
+    favoured: bool = False,
 ) -> None:
-    """Show the referee a damped path and a ridge path, each until it stops improving."""
+    """Show the referee a ridge path and a damped path, each until it stops improving.
 
-    def follow(candidates: Iterator[Tensor], path: str, count: int, warm_up: int) -> None:
+    A `favoured` objective is known to be better than the user's own, so its damped path is taken
+    as far as the validation data allow, which a few noisy rows would otherwise cut short.
+    """
+
+    def follow(
+        candidates: Iterator[Tensor], path: str, count: int, warm_up: int, favoured: bool = False
+    ) -> None:
         best, since_best = math.inf, 0
         for step, theta in enumerate(track(candidates, f"Steps ({path})", count), start=1):
-            change = referee.judge(theta, path, step, margin)
+            change = referee.judge(theta, path, step, favoured)
             best, since_best = (change, 0) if change < best else (best, since_best + 1)
             if step >= warm_up and since_best >= _PATIENCE:
                 return
 
-    ridge = ridge and not geometry.is_heavy
-    count = steps or (_STEPS_BESIDE_RIDGE if ridge else _STEPS)
-    follow(damped_path(objective, geometry, count), f"{name}, damped", count, 0)
-    if ridge:
-        count = steps or _STEPS
+    count = steps or _STEPS
+    if ridge and not geometry.is_heavy:
         follow(ridge_path(objective, geometry, count), f"{name}, ridge", count, count // 2)
+        count = steps or _STEPS_BESIDE_RIDGE
+    warm_up = 0
+    if favoured and not geometry.is_heavy:
+        count = warm_up = steps or _FAVOURED_STEPS
+    follow(damped_path(objective, geometry, count), f"{name}, damped", count, warm_up, favoured)
 
 
 def damped_path(

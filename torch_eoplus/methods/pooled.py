@@ -144,7 +144,7 @@ def review_terms(
     return (review, fit, scale) if guard else (review, whole, 1.0)
 
 
-_SKEWED = "The noise is skewed, so symmetry cannot set the level. IndependentNoise() gains more."
+_SKEWED = "The noise looks skewed, so symmetry cannot set the level. IndependentNoise() gains more."
 
 
 def _response_to_theta(objective: RowObjective, geometry: Geometry) -> Tensor:

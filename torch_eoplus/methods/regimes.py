@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from torch_eoplus.influence.curvature import GaussNewton
 from torch_eoplus.methods.base import Task
 from torch_eoplus.methods.geometry import DampedGeometry, DenseGeometry, Geometry, SolveOptions
 from torch_eoplus.methods.steps import finish_training, is_running_away
@@ -95,4 +96,5 @@ def _face(task: Task, at: Linearization, options: SolveOptions) -> Tensor | None
     if task.constraint is None or options.moore_penrose:
         return None
     gradient = at.pull(at.slopes[None])[0] + task.problem.weight_decay * at.theta
-    return task.constraint.free_directions(at.theta, gradient)
+    curvature = float(GaussNewton(at).matrix.trace()) + task.problem.weight_decay
+    return task.constraint.free_directions(at.theta, gradient, curvature)

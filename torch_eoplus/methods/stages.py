@@ -34,10 +34,6 @@ _ALTERED = (
     "The projection or the validation data changed the shift, which an interval cannot account "
     "for. Fit without `project` and `validation` to get one."
 )
-_SHRUNK = (
-    "The model is shrunk towards zero, with a bias that an interval cannot account for. Train it "
-    "to convergence, and give any L2 penalty as `weight_decay`."
-)
 
 
 class Stages:
@@ -136,6 +132,7 @@ class Stages:
 
     def conclude(self, method: str = "influence functions") -> Estimate:
         """Check the result on validation data, and report."""
+        minimum = (self.settled + self.shift).to(self.settled)
         regularised = self._keep_shrinkage()
         whole = (self.settled + self.shift).to(self.settled)
         theta = self._validated(self.task.projected(whole))
@@ -146,6 +143,13 @@ class Stages:
             ratio *= math.prod(review.unguarded_ratio / review.ratio for review in self.reviews)
         elif ratio >= 1 - SMALLEST_GAIN and self.task.guard:
             theta, ratio = self.task.problem.theta, 1.0
+        constraint = self.task.constraint
+        if constraint is not None and not constraint.holds(self.task.problem.theta):
+            theta = constraint(theta)
+            self.notes.append(
+                "The trained parameters are not feasible, so the shift also projects them. The "
+                "expected gain does not count that: train under the constraint."
+            )
         scales = [review.scale for review in self.reviews if review.scale > 0]
         if isinstance(self.trained, DenseGeometry) and not self.trained.is_definite:
             self.notes.append("The Hessian is indefinite, so the prediction is unreliable.")
@@ -163,10 +167,11 @@ class Stages:
             notes=tuple(self.notes),
         )
         uncertainty: Uncertainty | str = _ALTERED
-        if regularised:
-            uncertainty = _SHRUNK
-        elif self.is_flexible or theta.allclose(whole, rtol=1e-6, atol=0):
+        if regularised or self.is_flexible or theta.allclose(whole, rtol=1e-6, atol=0):
             uncertainty = sandwich(self.geometry, self.objective, self.explicit, self.terms)
+            # Around shrunk parameters, an interval would miss by their bias.
+            if regularised and isinstance(uncertainty, Uncertainty):
+                uncertainty = replace(uncertainty, centre=minimum)
         elif theta.equal(self.task.problem.theta):
             uncertainty = sandwich(self.trained, Objective.corrected(self.task.problem))
         return Estimate(theta, findings, self.adjustment, uncertainty, self.score_curves)
@@ -174,12 +179,13 @@ class Stages:
     def _keep_shrinkage(self) -> bool:
         """Shift from θ̂ itself, where its shrinkage is worth more than finishing the training."""
         forecast, guard = self.forecast, self.task.guard
-        short = forecast.weigh_shrinkage(self.shift, whole=not guard)
+        short = forecast.weigh_shrinkage(self.shift, guard)
         if short is not None:
             self.settled, self.shift = self.trained.at.theta, (1 - short * guard) * self.shift
             self.notes.append(
-                "The parameters are shrunk towards zero, as by early stopping or a penalty. That "
-                f"has removed about {short:.0%} of the sampling error, so it is kept."
+                "The model stops short of its minimum by about the sampling error. If that is from "
+                "early stopping, a penalty or fine-tuning, it is worth keeping, so it is kept. "
+                "Intervals are those of the minimum."
             )
         elif not self.is_flexible and forecast.before > 1.1 * forecast.noise:
             self.notes.append(
@@ -252,9 +258,9 @@ class Stages:
         search("corrected" if self.terms else "control", self.objective)
         for index, spare in enumerate(spares, start=1):
             objective = Objective.imitating(self.task.problem, self.terms, spare)
-            # A teacher that wins on the training rows is evidence enough beside a small gain.
-            margin = 0.0 if spare.is_better else 1.0
-            search("imitation" + f" {index}" * (len(spares) > 1), objective, margin=margin)
+            search(
+                "imitation" + f" {index}" * (len(spares) > 1), objective, favoured=spare.is_better
+            )
         self.settled = referee.theta
         if referee.gain > 0:
             self.forecast.before = self.forecast.after + 2 * referee.gain

@@ -90,7 +90,9 @@ def _single(candidate: Candidate) -> SideInformation:
 
 def _named(candidates: Sequence[Candidate] | Mapping[str, Candidate]) -> dict[str, SideInformation]:
     if not isinstance(candidates, Sequence | Mapping) or not candidates:
-        raise InputError("MomentFamily has no candidates. Give a list or dict of one or more.")
+        raise InputError(
+            "MomentFamily has no candidates in a list or dict. Give one or more in either."
+        )
     if isinstance(candidates, Mapping):
         return {str(name): _single(candidate) for name, candidate in candidates.items()}
     sources = [_single(candidate) for candidate in candidates]

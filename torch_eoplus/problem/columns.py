@@ -30,6 +30,8 @@ def as_rows(values: Any, rows: int | None, name: str, device: torch.device) -> T
         raise InputError(
             f"{name} returned shape {tuple(tensor.shape)} for a batch of {rows} rows. Return one "
             f"value a row, shape ({rows},) or ({rows}, m); the corrector takes the mean itself."
+            + " From a batch that is a list, take batch[0]."
+            * isinstance(values, list | tuple)
         )
     return tensor.reshape(len(tensor), -1).to(device)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_eoplus.arguments import explaining
 from torch_eoplus.errors import InputError
 from torch_eoplus.problem.parameters import ParameterSpace
-from torch_eoplus.problem.tables import require_finite
+from torch_eoplus.problem.tables import as_tensor, require_finite
 
 Projection = Callable[[dict[str, Tensor]], Mapping[str, Tensor]]
 
@@ -32,14 +32,28 @@ class Constraint:
                 "`project` must return a dict with the names and shapes that it was given: "
                 f"{ {name: tuple(shape) for name, shape in shapes.items()} }."
             )
-        projected = self.space.flatten(result).detach().to(theta)
+        tensors = {
+            name: as_tensor(value, "The result of `project`") for name, value in result.items()
+        }
+        projected = self.space.flatten(tensors).to(theta)
         require_finite(projected, "The result of `project`")
         return projected
 
-    def free_directions(self, theta: Tensor, gradient: Tensor) -> Tensor | None:
+    def holds(self, theta: Tensor) -> bool:
+        """Tell whether θ is feasible, up to rounding."""
+        return bool((self(theta) - theta).abs().max() <= 1e-5 * theta.abs().max())
+
+    def is_slack(self, theta: Tensor) -> bool:
+        """Tell whether θ lies inside the feasible set, away from its edge."""
+        spread = torch.arange(len(theta), device=theta.device).cos().to(theta) + 2
+        move = 1e-4 * (float(theta.abs().max()) or 1.0) * spread
+        return all(self(point).equal(point) for point in (theta + move, theta - move))
+
+    def free_directions(self, theta: Tensor, gradient: Tensor, curvature: float) -> Tensor | None:
         """Return an orthonormal basis (d, p) of the face that θ lies on, or None for no face.
 
         Just downhill of a constrained optimum, the derivative of Π is the projector on that face.
+        A gradient step for the largest `curvature` also reaches a face that training only neared.
         """
         size = float(theta.abs().max()) or 1.0
         try:
@@ -48,7 +62,9 @@ class Constraint:
             return None
         if float((inside - theta).abs().max()) > 1e-5 * size:
             return None
-        downhill = inside - 1e-6 * size * gradient.double() / gradient.abs().max().clamp(min=1e-30)
+        least = 1e-6 * size / max(float(gradient.abs().max()), 1e-30)
+        reach = min(1 / curvature, 1e4 * least) if curvature > 0 else 0.0
+        downhill = inside - max(least, reach) * gradient.double()
         steps = torch.diag(torch.full_like(inside, 1e-10 * size))
         derivative = torch.stack([self(downhill + s) - self(downhill - s) for s in steps])
         values, vectors = torch.linalg.eigh((derivative + derivative.T) / (4e-10 * size))

@@ -23,8 +23,9 @@ def default_forward(model: nn.Module, batch: Batch) -> tuple[Any, Any]:
         return model(batch[0]), batch[min(1, len(batch) - 1)]
     if not isinstance(batch, Mapping):
         raise InputTypeError(
-            f"A batch is a {type(batch).__name__}, which has no default reading. "
-            "Give forward=lambda model, batch: (output, target)."
+            f"A batch is a {type(batch).__name__}, which has no default reading. Give a list "
+            "of numbers as torch.tensor(numbers), and other batches with "
+            "forward=lambda model, batch: (output, target)."
         )
     target = next((key for key in _TARGET_KEYS if key in batch), None)
     inputs = {key: value for key, value in batch.items() if key != target}

@@ -26,6 +26,8 @@ def as_tensor(value: Any, name: str) -> Tensor:
         if value.layout != torch.strided and not value.is_nested:
             raise InputTypeError(f"{name} is a sparse tensor. Convert it with to_dense().")
         return value.detach()
+    if value is None:
+        raise InputTypeError(f"{name} is None. Give numbers.")
     if is_pandas(value):
         value = _pandas_to_numpy(value, name)
     if np.ma.is_masked(value):

@@ -101,7 +101,8 @@ class _BootstrapStages(Stages):
         estimate = self.conclude(f"bootstrap of {fit.count:,} replications")
         if isinstance(estimate.uncertainty, str):
             return estimate
-        applied = applied * (not estimate.theta.equal(task.problem.theta))
+        if estimate.uncertainty.centre is None and estimate.theta.equal(task.problem.theta):
+            applied = 0 * applied
         return replace(estimate, uncertainty=self._uncertainty(fit, applied, estimate.uncertainty))
 
     @cached_property
@@ -216,7 +217,8 @@ class _BootstrapStages(Stages):
             return "There are too few replications or rows for an interval. Use more of them."
         # Resampling sees residuals, which are smaller than the errors.
         covariance = fit.covariance(applied) * units / (units - spent)
-        return Uncertainty(geometry.root.T @ covariance @ geometry.root, freedom, analytic.unique)
+        covariance = geometry.root.T @ covariance @ geometry.root
+        return replace(analytic, covariance=covariance, degrees_of_freedom=freedom)
 
 
 def require_enough(count: int, width: int) -> None:

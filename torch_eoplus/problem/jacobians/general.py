@@ -1,6 +1,8 @@
 """The Jacobian of any model, recomputed for each product."""
 
+import warnings
 from collections.abc import Callable, Collection
+from functools import cache
 from typing import TypeVar
 
 import torch
@@ -42,6 +44,7 @@ class GeneralJacobian:
         own = directions.to(self._point.dtype)
 
         def forward_mode() -> Tensor:
+            _load_forward_mode()
             return self._each(lambda v: torch.func.jvp(self._outputs, (self._point,), (v,))[1], own)
 
         pushed = first_working(self._profile, "jvp", forward_mode, lambda: self._transposed(own))
@@ -173,3 +176,11 @@ def uneven(like: Tensor) -> Tensor:
     """Return fixed numbers between 1 and 2 that follow no pattern a model could share."""
     generator = torch.Generator().manual_seed(0)
     return (1 + torch.rand(like.shape, generator=generator, device="cpu")).to(like)
+
+
+@cache
+def _load_forward_mode() -> None:
+    """On first use torch calls its own deprecated `jit.script`, which users cannot act on."""
+    one = torch.ones(1, device="cpu")
+    with warnings.catch_warnings(action="ignore"):
+        torch.func.jvp(torch.neg, (one,), (one,))
