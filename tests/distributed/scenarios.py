@@ -159,7 +159,7 @@ def moment_with_a_jump_under_l1(shard, group):
         return (batch[1] - model(batch[0])).sign() * batch[0][:, :1].square()
 
     data = regression(301)
-    return fit(linear(data), [signs, KNOWN], shard(data), group, nn.L1Loss())
+    return fit(linear(data), [signs, KNOWN], shard(data), group, nn.L1Loss(), guard=False)
 
 
 @scenario

@@ -84,6 +84,7 @@ def _pause_once(*args: Any, **kwargs: Any) -> Iterator[None]:
 _WITHOUT_CHECKPOINTS = {
     "CheckpointFunction": SimpleNamespace(apply=lambda function, _, *args: function(*args)),
     "_checkpoint_without_reentrant_generator": _pause_once,
+    "_checkpoint_without_reentrant_generator_impl": _pause_once,  # Its name from torch 2.14.
 }
 
 
