@@ -58,9 +58,9 @@ def cubed_residual(model, batch):
 KNOWN = eo.KnownMean(noise, 0.0)
 
 
-def fit(model, moments, data, group, loss=None, method=None, project=None, **options):
+def fit(model, moments, data, group, loss=None, method=None, project=None, guard=True, **options):
     corrector = eo.ControlVariateCorrector(
-        model, loss or nn.MSELoss(), moments, method=method, project=project
+        model, loss or nn.MSELoss(), moments, method=method, project=project, guard=guard
     )
     return corrector.fit(data, process_group=group, **options)
 
