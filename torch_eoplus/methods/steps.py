@@ -118,7 +118,7 @@ def trusted_fraction(geometry: Geometry, shift: Tensor) -> float:
     for halvings in range(_HALVINGS):
         fraction = 0.5**halvings
         moved = geometry.problem.outputs_at(at.theta + fraction * shift.to(at.theta)) - at.outputs
-        if size(moved.reshape(response.shape) / fraction - response) <= 0.15 * size(response):
+        if size(moved.reshape(response.shape) / fraction - response) <= 0.4 * size(response):
             return fraction
     return 0.0
 
