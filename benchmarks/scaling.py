@@ -22,7 +22,7 @@ import torch_eoplus as eo
 from benchmarks import models, report
 from torch_eoplus.problem.ranks import Ranks
 
-ROWS, INPUTS, REPEATS = 200_000, 8, 3
+ROWS, INPUTS, REPEATS = 200_000, 8, 8
 LATENCY, BANDWIDTH = 100e-6, 10e9
 """Assumed for 64 GPUs: seconds a collective, and bytes a second on each link."""
 

@@ -80,6 +80,14 @@ def test_a_ddp_wrapper_is_seen_through(ranks):
         torch.testing.assert_close(shift, alone("known_mean").shift, rtol=0, atol=1e-10)
 
 
+def test_short_and_long_sums_are_exact(ranks):
+    found = results(ranks, "sums")
+    for totals in found:
+        for size, total in zip(worker.SUM_SIZES, totals, strict=True):
+            expected = sum(torch.arange(float(size)) + rank for rank in range(len(found)))
+            assert torch.equal(total, expected)
+
+
 def test_quantiles_are_exact(ranks):
     values, weights = (tensor.numpy() for tensor in worker.awkward_values())
     expected = np.quantile(values, worker.LEVELS, axis=0, weights=weights, method="inverted_cdf")

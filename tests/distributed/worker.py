@@ -21,10 +21,11 @@ from tests.distributed.scenarios import (
     noise,
     regression,
 )
-from torch_eoplus.problem.ranks import Ranks
+from torch_eoplus.problem.ranks import _RIDERS, Ranks
 from torch_eoplus.problem.rows import Rows
 
 LAYOUTS = {"two_uneven": (0, 0.23, 1), "first_of_three_empty": (0, 0, 0.6, 1)}
+SUM_SIZES = (1, _RIDERS, _RIDERS + 1)
 LEVELS = (0.001, 0.3, 0.5, 0.999, 1.0)
 
 
@@ -48,6 +49,12 @@ def quantiles(shard, group):
     values, weights = shard(awkward_values())
     rows = Rows(weights, None, Ranks(group))
     return torch.stack([rows.quantile(values, level) for level in LEVELS])
+
+
+def sums(shard, group):
+    """Return sums that travel inside the roll call, and one too long for that."""
+    ranks = Ranks(group)
+    return [ranks.sum(torch.arange(float(size)) + ranks.rank) for size in SUM_SIZES]
 
 
 def failures(rank, shard, group):
@@ -118,7 +125,7 @@ def main(folder):
     dist.destroy_process_group()
 
 
-OTHERS = {case.__name__: case for case in (quantiles, wrapped_in_ddp)}
+OTHERS = {case.__name__: case for case in (quantiles, sums, wrapped_in_ddp)}
 
 if __name__ == "__main__":
     main(sys.argv[1])

@@ -122,7 +122,9 @@ def relative_size(residuals: Tensor, vectors: Tensor, diagonal: Tensor | None = 
 
 def agreed(ranks: Ranks, *values: Tensor) -> list[float]:
     """Read some numbers in one synchronisation, and take the first rank's on all."""
-    return ranks.broadcast(torch.stack([value.double() for value in values]).tolist())
+    own = torch.stack([value.double() for value in values])
+    # A small sum is one collective, where a broadcast is three.
+    return ranks.sum(own if ranks.rank == 0 else torch.zeros_like(own)).tolist()
 
 
 def _squares(vectors: Tensor, scale: Tensor | None = None) -> Tensor:

@@ -14,8 +14,11 @@ from torch_eoplus.errors import InputError, InputTypeError, ModelMismatchError, 
 
 T = TypeVar("T")
 
-_RIDERS = 125
-"""Sums of at most this many numbers travel inside the roll call, which is then 1 KiB."""
+_RIDERS = 2**14 - 3
+"""Sums of at most this many numbers travel inside the roll call, which is then 128 KiB.
+
+Up to about that size, a collective costs its latency and little else.
+"""
 
 _WATCHED: ContextVar[tuple[Any, ...]] = ContextVar("watched_groups", default=())
 
