@@ -141,7 +141,9 @@ class Linearization:
         blocks = [block.compact() for block in self.gradients_of(rows, cotangents)]
         ranks = self.problem.ranks
         if ranks.size > 1:
-            shared = ranks.gather([block.to(torch.device("cpu")) for block in blocks])
+            # Pickling is slow for each tensor, so a rank sends one block, not one for each batch.
+            joined = [LayeredJacobian.concatenate(blocks)] if blocks else []
+            shared = ranks.gather([block.to(torch.device("cpu")) for block in joined])
             blocks = [block.to(self.theta.device) for own in shared for block in own]
         return LayeredJacobian.concatenate(blocks).to(self.theta.dtype)
 
