@@ -132,9 +132,11 @@ def measure(rank: int, folder: Path, repeats: int) -> None:
             with counting(size) as counts:
                 wall, cpu, result = timed(job, half, world)
             busiest = max(Ranks(world).gather(cpu))
+            apart = max(Ranks(world).gather(timed(job, half, None)[0]))
             if alone is not None:
                 gap = float((result - alone[2]).norm() / alone[2].norm())
-                runs.append({"one": alone[0], "two": wall, "work": alone[1] / busiest, "gap": gap})
+                times = {"one": alone[0], "two": wall, "apart": apart}
+                runs.append({**times, "work": alone[1] / busiest, "gap": gap})
         results[name] = {"runs": runs, "size": size, **counts}
     if rank == 0:
         (folder / "results.json").write_text(json.dumps(results))
@@ -158,15 +160,15 @@ def main() -> None:
     run = report.Run("scaling", arguments)
     speed, traffic = [], []
     for name, case in run.case("all", launch, arguments.repeats).items():
-        one, two, work, gap = ([r[key] for r in case["runs"]] for key in case["runs"][0])
+        one, two, apart, work, gap = ([r[key] for r in case["runs"]] for key in case["runs"][0])
         seconds = (f"{statistics.mean(times):.2f}" for times in (one, two))
-        ratios = report.ratio_text(one, two), f"{statistics.mean(work):.2f}"
-        speed.append([name, *seconds, *ratios, f"{max(gap):.0e}"])
+        ratios = report.ratio_text(one, two), report.ratio_text(one, apart)
+        speed.append([name, *seconds, *ratios, f"{statistics.mean(work):.2f}", f"{max(gap):.0e}"])
         estimate = case["collectives"] * LATENCY + 2 * case["bytes"] / BANDWIDTH
         counts = (f"{case[key]:,}" for key in ("size", "passes", "vectors", "collectives"))
         traffic.append([name, *counts, f"{case['bytes'] / 1e6:.2f}", f"{1e3 * estimate:.0f}"])
-    header = ["One process, s", "Two, s", "Speed-up", "Division of CPU time", "Difference"]
-    run.table("scaling-speed", ["Case", *header], speed)
+    header = ["One process, s", "Two, s", "Speed-up", "With no exchange", "Division of CPU time"]
+    run.table("scaling-speed", ["Case", *header, "Difference"], speed)
     header = ["Parameters", "Passes", "Vectors", "Collectives", "MB", "64 GPUs, ms (estimate)"]
     run.table("scaling-traffic", ["Case", *header], traffic)
 
