@@ -85,7 +85,8 @@ def test_short_and_long_sums_are_exact(ranks):
     for totals in found:
         for size, total in zip(worker.SUM_SIZES, totals, strict=True):
             expected = sum(torch.arange(float(size)) + rank for rank in range(len(found)))
-            assert torch.equal(total, expected)
+            assert torch.equal(total, expected.double())
+            assert total.untyped_storage().nbytes() == total.nbytes
 
 
 def test_quantiles_are_exact(ranks):

@@ -54,7 +54,7 @@ def quantiles(shard, group):
 def sums(shard, group):
     """Return sums that travel inside the roll call, and one too long for that."""
     ranks = Ranks(group)
-    return [ranks.sum(torch.arange(float(size)) + ranks.rank) for size in SUM_SIZES]
+    return [ranks.sum(torch.arange(size).double() + ranks.rank) for size in SUM_SIZES]
 
 
 def failures(rank, shard, group):

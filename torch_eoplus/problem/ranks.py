@@ -132,7 +132,7 @@ class Ranks:
             reports = self._exchange((failed, step))
             if not failed:
                 raise RankError(_explain(reports))
-        return call[3:end]
+        return call[3:end].clone()  # A view would keep the whole call alive.
 
     def _exchange(self, local: T) -> list[T]:
         values: list[Any] = [None] * self.size
