@@ -20,7 +20,7 @@ from torch import Tensor, nn
 
 import torch_eoplus as eo
 from benchmarks import models, report
-from torch_eoplus.problem.ranks import Ranks
+from torch_eoplus.problem.data.ranks import Ranks
 
 ROWS, INPUTS, REPEATS = 200_000, 8, 8
 LATENCY, BANDWIDTH = 100e-6, 10e9

@@ -17,6 +17,7 @@ ROOT = Path(__file__).parent.parent
 PACKAGE = ROOT / "torch_eoplus"
 LAYERS = [
     {"arguments", "errors", "findings", "progress", "storage", "summary"},
+    {"numerics"},
     {"problem", "projections"},
     {"influence"},
     {"moments"},

@@ -13,9 +13,9 @@ from torch_eoplus.arguments import require_number
 from torch_eoplus.errors import FileFormatError, UnsupportedError
 from torch_eoplus.findings import Findings, PathPoint, SourceReport, Uncertainty, Verdict
 from torch_eoplus.methods.base import Estimate
-from torch_eoplus.problem.forward import Forward
-from torch_eoplus.problem.linearization import Linearization
-from torch_eoplus.problem.parameters import ParameterSpace
+from torch_eoplus.problem.data.forward import Forward
+from torch_eoplus.problem.derivatives.linearization import Linearization
+from torch_eoplus.problem.model.parameters import ParameterSpace
 from torch_eoplus.problem.problem import Problem
 from torch_eoplus.problem.snapshot import Snapshot
 from torch_eoplus.storage import PathLike, read_file, write_file

@@ -13,11 +13,11 @@ from torch_eoplus.errors import EOPlusWarning, InputError, InputTypeError, Solve
 from torch_eoplus.methods.analytic import Analytic
 from torch_eoplus.methods.base import Method, Task
 from torch_eoplus.moments.sources import Moments, as_sources
-from torch_eoplus.problem.columns import RowFunction
-from torch_eoplus.problem.constraints import Constraint, Projection
-from torch_eoplus.problem.forward import Forward
-from torch_eoplus.problem.losses import Loss
-from torch_eoplus.problem.parameters import Selection
+from torch_eoplus.problem.data.columns import RowFunction
+from torch_eoplus.problem.data.forward import Forward
+from torch_eoplus.problem.losses.row_loss import Loss
+from torch_eoplus.problem.model.constraints import Constraint, Projection
+from torch_eoplus.problem.model.parameters import Selection
 from torch_eoplus.problem.problem import Problem
 from torch_eoplus.problem.snapshot import Snapshot
 from torch_eoplus.progress import showing_progress

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch_eoplus.correction import Correction
 from torch_eoplus.errors import InputError, needs_extra
-from torch_eoplus.problem.tables import as_tensor, require_finite
+from torch_eoplus.problem.data.tables import as_tensor, require_finite
 from torch_eoplus.summary import STATUS_WORDS
 
 with needs_extra("plots", "torch_eoplus.plots"):

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_eoplus.errors import InputError
-from torch_eoplus.problem.constraints import Projection
-from torch_eoplus.problem.tables import as_tensor
+from torch_eoplus.problem.data.tables import as_tensor
+from torch_eoplus.problem.model.constraints import Projection
 
 __all__ = ["box", "non_negative", "simplex"]
 

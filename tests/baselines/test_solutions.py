@@ -13,7 +13,7 @@ import torch_eoplus as eo
 from benchmarks import paper_references as references
 from benchmarks.paper_references import CASES, LOSSES, ROWS, linear, regression, shift_of
 from torch_eoplus import baselines, projections
-from torch_eoplus.problem import batches
+from torch_eoplus.problem.data import batches
 
 MSE = nn.MSELoss()
 

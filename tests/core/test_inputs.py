@@ -23,7 +23,7 @@ from tests.core.helpers import (
     same_shift,
     small_network,
 )
-from torch_eoplus.problem import batches
+from torch_eoplus.problem.data import batches
 
 
 class Pairs(td.Dataset):

@@ -7,7 +7,7 @@ from torch import nn
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 import torch_eoplus as eo
-from torch_eoplus.problem import batches
+from torch_eoplus.problem.data import batches
 
 FITS = {}
 

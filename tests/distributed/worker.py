@@ -21,8 +21,8 @@ from tests.distributed.scenarios import (
     noise,
     regression,
 )
-from torch_eoplus.problem.ranks import _RIDERS, Ranks
-from torch_eoplus.problem.rows import Rows
+from torch_eoplus.problem.data.ranks import _RIDERS, Ranks
+from torch_eoplus.problem.data.rows import Rows
 
 LAYOUTS = {"two_uneven": (0, 0.23, 1), "first_of_three_empty": (0, 0, 0.6, 1)}
 SUM_SIZES = (1, _RIDERS, _RIDERS + 1)

@@ -17,10 +17,11 @@ from torch_eoplus.errors import (
     UnsupportedError,
 )
 from torch_eoplus.influence import Influence
-from torch_eoplus.problem.jacobians.slabs import Slabs
-from torch_eoplus.problem.linearization import Linearization
+from torch_eoplus.problem.derivatives.jacobians import row_chunks
+from torch_eoplus.problem.derivatives.jacobians.cache_storage import Slabs
+from torch_eoplus.problem.derivatives.linearization import Linearization
+from torch_eoplus.problem.model.composite_ops import plain_execution
 from torch_eoplus.problem.problem import Problem
-from torch_eoplus.problem.quirks import plain_execution
 
 MSE = nn.MSELoss()
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
@@ -99,9 +100,9 @@ def test_scores_predict_leave_one_out_retraining():
 @pytest.mark.parametrize("solver", ["cholesky", "row_cholesky", "cg"])
 @pytest.mark.parametrize("cache_bytes", [0, 4000, 2**30])
 def test_pieces_tiles_and_streaming_change_nothing(case, solver, cache_bytes, monkeypatch):
-    monkeypatch.setattr("torch_eoplus.problem.jacobians.pieces.WORKING_ELEMENTS", 500)
-    monkeypatch.setattr("torch_eoplus.problem.linearization.WORKING_ELEMENTS", 500)
-    monkeypatch.setattr("torch_eoplus.problem.jacobians.parts._TILE_ELEMENTS", 130)
+    monkeypatch.setattr(row_chunks, "WORKING_ELEMENTS", 500)
+    monkeypatch.setattr("torch_eoplus.problem.derivatives.linearization.WORKING_ELEMENTS", 500)
+    monkeypatch.setattr("torch_eoplus.problem.derivatives.jacobians.parts._TILE_ELEMENTS", 130)
     monkeypatch.setattr("torch_eoplus.influence.inverse._MOST_BLOCK_ELEMENTS", 400)
     model, train, test, expected = case
     influence = Influence(model, MSE, train, solver=solver, cache_bytes=cache_bytes)
@@ -109,7 +110,7 @@ def test_pieces_tiles_and_streaming_change_nothing(case, solver, cache_bytes, mo
 
 
 def test_the_cache_keeps_to_its_budget(monkeypatch):
-    monkeypatch.setattr("torch_eoplus.problem.jacobians.pieces.WORKING_ELEMENTS", 2000)
+    monkeypatch.setattr(row_chunks, "WORKING_ELEMENTS", 2000)
     problem = Problem(mlp(), MSE, regression(500))
     with problem.session():
         theta = problem.theta * 1.1
@@ -193,7 +194,7 @@ def test_random_augmentation_is_kept_or_refused(case, monkeypatch):
 
     scores = Influence(model, MSE, Augmented(), solver="cg", cache_bytes=0).scores(test)
     assert error(scores, reference.scores(model, MSE, (torch.stack(drawn), y), test, 0.01)) < 1e-3
-    monkeypatch.setattr("torch_eoplus.problem.batches.DATA_BUDGET", 0)
+    monkeypatch.setattr("torch_eoplus.problem.data.batches.DATA_BUDGET", 0)
     with pytest.raises(InputError, match="changes between passes"):
         Influence(model, MSE, Augmented()).scores(test)
 

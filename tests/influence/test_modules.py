@@ -11,9 +11,14 @@ from tests.influence import reference
 from tests.influence.modules import CASES, ROWS, Swish, Wired, around
 from torch_eoplus.errors import UnsupportedError
 from torch_eoplus.influence import Influence
-from torch_eoplus.problem.derivatives import mean_jacobian
-from torch_eoplus.problem.jacobians.parts import DensePart, LookupPart, OuterPart, SharedPart
-from torch_eoplus.problem.linearization import Linearization
+from torch_eoplus.problem.derivatives.jacobians.parts import (
+    DensePart,
+    LookupPart,
+    OuterPart,
+    SharedPart,
+)
+from torch_eoplus.problem.derivatives.linearization import Linearization
+from torch_eoplus.problem.derivatives.means import mean_jacobian
 from torch_eoplus.problem.problem import Problem
 
 LOSS = nn.CrossEntropyLoss()
@@ -90,8 +95,8 @@ def test_float32_which_has_its_own_fused_kernels(name, cache_bytes):
     ],
 )
 def test_known_layers_do_not_need_the_general_path(name, kind, monkeypatch):
-    monkeypatch.delattr("torch_eoplus.problem.jacobians.tracing.GeneralJacobian")
-    monkeypatch.setattr("torch_eoplus.problem.jacobians.tracing._ONE_MATRIX", 0)
+    monkeypatch.delattr("torch_eoplus.problem.derivatives.jacobians.tracing.GeneralJacobian")
+    monkeypatch.setattr("torch_eoplus.problem.derivatives.jacobians.tracing._ONE_MATRIX", 0)
     problem = Problem(CASES[name].build(), LOSS, CASES[name].rows(ROWS))
     with problem.session():
         assert kind in map(type, Linearization(problem).kept[0][1].parts)

@@ -9,9 +9,9 @@ from torch_eoplus.errors import InputError, LimitError, SolverError
 from torch_eoplus.influence import Influence
 from torch_eoplus.influence.curvature import GaussNewton
 from torch_eoplus.influence.inverse import InverseCurvature, truncated_solve
-from torch_eoplus.problem.linearization import Linearization
+from torch_eoplus.numerics.products import matmul
+from torch_eoplus.problem.derivatives.linearization import Linearization
 from torch_eoplus.problem.problem import Problem
-from torch_eoplus.problem.products import matmul
 
 MSE = nn.MSELoss()
 SOLVERS = ("cholesky", "row_cholesky", "cg")

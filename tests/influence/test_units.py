@@ -13,7 +13,7 @@ from torch_eoplus.errors import SolverError
 from torch_eoplus.influence import Influence
 from torch_eoplus.influence.curvature import GaussNewton
 from torch_eoplus.influence.inverse import InverseCurvature, truncated_solve
-from torch_eoplus.problem.linearization import Linearization
+from torch_eoplus.problem.derivatives.linearization import Linearization
 from torch_eoplus.problem.problem import Problem
 
 MSE = nn.MSELoss()

@@ -9,7 +9,7 @@ from torch import nn
 
 import torch_eoplus as eo
 from torch_eoplus.moments.base import Site
-from torch_eoplus.problem.linearization import Linearization
+from torch_eoplus.problem.derivatives.linearization import Linearization
 from torch_eoplus.problem.problem import Problem
 
 NEWSVENDOR = eo.NewsvendorLoss(cost=1, price=5)

@@ -9,7 +9,7 @@ import torch_eoplus as eo
 from tests.paper_methods import cases
 from tests.paper_methods.cases import MSE, laplace, normal, normal_density, residual
 from torch_eoplus.moments.base import CallbackMoment
-from torch_eoplus.problem import jumps
+from torch_eoplus.problem.derivatives import jumps
 
 SIGN_SLOPE = 2 * normal_density(0)
 

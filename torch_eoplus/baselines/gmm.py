@@ -12,14 +12,14 @@ from torch_eoplus.baselines.local import Local
 from torch_eoplus.baselines.objectives import risk
 from torch_eoplus.baselines.setting import Setting
 from torch_eoplus.errors import InputError, UnsupportedError
-from torch_eoplus.influence.spectrum import Spectrum
 from torch_eoplus.methods.evidence import reference_covariance
 from torch_eoplus.methods.guard import MOMENT_CUTOFF
 from torch_eoplus.methods.regimes import site_of
 from torch_eoplus.moments.sources import Moments, as_sources
-from torch_eoplus.problem.derivatives import hessian_product
-from torch_eoplus.problem.linearization import Linearization
-from torch_eoplus.problem.tables import as_tensor, require_finite
+from torch_eoplus.numerics.spectrum import Spectrum
+from torch_eoplus.problem.data.tables import as_tensor, require_finite
+from torch_eoplus.problem.derivatives.linearization import Linearization
+from torch_eoplus.problem.derivatives.means import hessian_product
 
 
 class GMM(Baseline):

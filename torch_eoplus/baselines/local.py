@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torch_eoplus.errors import UnsupportedError
-from torch_eoplus.methods.geometry import DenseGeometry
-from torch_eoplus.problem.kinks import LossSurface
-from torch_eoplus.problem.linearization import Linearization
-from torch_eoplus.problem.smoothing import robust_scale
+from torch_eoplus.methods.local_curvature import DenseGeometry
+from torch_eoplus.problem.derivatives.linearization import Linearization
+from torch_eoplus.problem.losses.kinks import LossSurface
+from torch_eoplus.problem.losses.smoothing import robust_scale
 
 LossWeights = Callable[[Tensor], Tensor]
 """`losses -> weights`, entry by entry."""

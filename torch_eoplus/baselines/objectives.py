@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_eoplus.problem.data.rows import Rows
+from torch_eoplus.problem.data.trees import Batch
 from torch_eoplus.problem.problem import Problem
-from torch_eoplus.problem.rows import Rows
-from torch_eoplus.problem.trees import Batch
 
 Objective = Callable[[Tensor], tuple[float, Tensor]]
 """`θ -> (value, gradient)`, with θ and the gradient in float64."""

@@ -26,13 +26,13 @@ from torch_eoplus.baselines.objectives import (
 )
 from torch_eoplus.baselines.setting import Setting
 from torch_eoplus.errors import InputError, InputTypeError, UnsupportedError
-from torch_eoplus.problem import trees
-from torch_eoplus.problem.columns import as_rows
-from torch_eoplus.problem.linearization import Linearization
-from torch_eoplus.problem.parameters import named_parameters
+from torch_eoplus.problem.data import trees
+from torch_eoplus.problem.data.columns import as_rows
+from torch_eoplus.problem.data.tables import as_tensor, require_finite
+from torch_eoplus.problem.data.trees import Batch
+from torch_eoplus.problem.derivatives.linearization import Linearization
+from torch_eoplus.problem.model.parameters import named_parameters
 from torch_eoplus.problem.problem import Problem
-from torch_eoplus.problem.tables import as_tensor, require_finite
-from torch_eoplus.problem.trees import Batch
 
 _DUAL = {1: math.inf, 2: 2, math.inf: 1}
 

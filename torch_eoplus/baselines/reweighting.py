@@ -14,7 +14,7 @@ from torch_eoplus.baselines.local import Local, LossWeights
 from torch_eoplus.baselines.objectives import on_largest, risk
 from torch_eoplus.baselines.setting import Setting
 from torch_eoplus.errors import InputError, UnsupportedError
-from torch_eoplus.problem.rows import Rows
+from torch_eoplus.problem.data.rows import Rows
 
 
 class _Reweighting(Baseline):

@@ -9,10 +9,10 @@ from torch_eoplus.baselines.objectives import Objective, risk
 from torch_eoplus.baselines.solver import Solution, Solver
 from torch_eoplus.errors import UnsupportedError
 from torch_eoplus.methods.base import Task
-from torch_eoplus.methods.geometry import DenseGeometry, SolveOptions
+from torch_eoplus.methods.local_curvature import DenseGeometry, SolveOptions
 from torch_eoplus.methods.regimes import starting_geometry
-from torch_eoplus.problem.constraints import Constraint
-from torch_eoplus.problem.linearization import Linearization
+from torch_eoplus.problem.derivatives.linearization import Linearization
+from torch_eoplus.problem.model.constraints import Constraint
 from torch_eoplus.problem.problem import Problem
 
 MOST_JACOBIAN_VALUES = 2**26

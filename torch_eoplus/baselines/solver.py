@@ -11,9 +11,9 @@ from torch import Tensor
 from torch_eoplus.baselines.objectives import Objective, added
 from torch_eoplus.errors import SolverError
 from torch_eoplus.influence.curvature import GaussNewton
-from torch_eoplus.problem.constraints import Constraint
-from torch_eoplus.problem.linearization import Linearization
-from torch_eoplus.problem.metric import OutputMetric
+from torch_eoplus.problem.derivatives.linearization import Linearization
+from torch_eoplus.problem.losses.output_curvature import OutputMetric
+from torch_eoplus.problem.model.constraints import Constraint
 from torch_eoplus.problem.problem import Problem
 
 MOST_DENSE_PARAMETERS = 1024

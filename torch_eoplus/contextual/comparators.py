@@ -15,7 +15,7 @@ from torch_eoplus.contextual.minimize import minimize
 from torch_eoplus.contextual.neighborhoods import History, Neighborhood, Scenarios
 from torch_eoplus.contextual.rules import LocalMethod, Rule
 from torch_eoplus.contextual.solvers import Solver
-from torch_eoplus.problem.decisions import NewsvendorLoss
+from torch_eoplus.problem.losses.decisions import NewsvendorLoss
 
 
 @dataclass(frozen=True)

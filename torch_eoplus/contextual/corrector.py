@@ -16,7 +16,7 @@ from torch_eoplus.contextual.neighborhoods import History, OwnWeights, Weights
 from torch_eoplus.contextual.recentering import ForecastReport, Recentered
 from torch_eoplus.contextual.solvers import make_solver
 from torch_eoplus.errors import EOPlusWarning, InputError, InputTypeError, LimitError, SolverError
-from torch_eoplus.problem.tables import as_tensor, require_finite
+from torch_eoplus.problem.data.tables import as_tensor, require_finite
 from torch_eoplus.progress import showing_progress, track
 from torch_eoplus.storage import PathLike
 

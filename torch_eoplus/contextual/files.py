@@ -24,8 +24,8 @@ from torch_eoplus.contextual.rules import public_name
 from torch_eoplus.contextual.solvers import make_solver
 from torch_eoplus.contextual.trees import Forest, Tree
 from torch_eoplus.errors import FileFormatError, InputError
-from torch_eoplus.problem.decisions import NewsvendorLoss, PinballLoss
-from torch_eoplus.problem.losses import Loss
+from torch_eoplus.problem.losses.decisions import NewsvendorLoss, PinballLoss
+from torch_eoplus.problem.losses.row_loss import Loss
 from torch_eoplus.storage import PathLike, read_file, write_file
 
 T = TypeVar("T")

@@ -13,7 +13,7 @@ from torch_eoplus.contextual.neighborhoods import History
 from torch_eoplus.contextual.recentering import ForecastReport, Recentered, blended
 from torch_eoplus.contextual.rules import LocalMethod, Rule
 from torch_eoplus.contextual.solvers import Solver
-from torch_eoplus.problem.losses import Loss
+from torch_eoplus.problem.losses.row_loss import Loss
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_eoplus.arguments import require_count, require_number
 from torch_eoplus.errors import InputError, InputTypeError
-from torch_eoplus.problem.tables import as_tensor, is_pandas, require_finite
+from torch_eoplus.problem.data.tables import as_tensor, is_pandas, require_finite
 
 
 @dataclass(frozen=True)

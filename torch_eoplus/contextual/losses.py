@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_eoplus.contextual.minimize import value_and_gradient
 from torch_eoplus.errors import EOPlusError, EOPlusWarning, InputError
-from torch_eoplus.problem.losses import Loss, without_reduction
+from torch_eoplus.problem.losses.row_loss import Loss, without_reduction
 
 _PROBE_ROWS = 32
 

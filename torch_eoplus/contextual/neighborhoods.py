@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_eoplus.arguments import explaining
 from torch_eoplus.contextual.inputs import dense
 from torch_eoplus.errors import InputError
-from torch_eoplus.problem.tables import as_tensor
+from torch_eoplus.problem.data.tables import as_tensor
 
 # Entries in the largest temporary of a block of queries: 8 MiB in float64, which stays in cache.
 BLOCK = 2**20

@@ -12,8 +12,8 @@ from torch_eoplus.contextual.losses import PairLoss, searchable
 from torch_eoplus.contextual.minimize import minimize
 from torch_eoplus.contextual.neighborhoods import Scenarios
 from torch_eoplus.errors import InputError
-from torch_eoplus.problem.decisions import NewsvendorLoss, PinballLoss
-from torch_eoplus.problem.losses import Loss
+from torch_eoplus.problem.losses.decisions import NewsvendorLoss, PinballLoss
+from torch_eoplus.problem.losses.row_loss import Loss
 
 
 @dataclass(frozen=True)

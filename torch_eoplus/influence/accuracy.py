@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_eoplus.errors import SolverError
 from torch_eoplus.influence.curvature import Curvature, Hessian
-from torch_eoplus.problem.ranks import Ranks
+from torch_eoplus.problem.data.ranks import Ranks
 
 _GROSS_ERROR = 0.01
 """The relative error that a solve must rule out, however ill-conditioned the matrix."""

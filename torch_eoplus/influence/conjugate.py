@@ -17,7 +17,7 @@ from torch_eoplus.influence.accuracy import (
 from torch_eoplus.influence.curvature import Curvature, GaussNewton
 from torch_eoplus.influence.deflation import Deflation, deflation_cost
 from torch_eoplus.influence.direct import factor_solve, not_definite
-from torch_eoplus.problem.costs import Costs
+from torch_eoplus.problem.derivatives.costs import Costs
 from torch_eoplus.progress import track
 
 _LEAST_RANK, _RESCUE_RANK, _MOST_RANK = 32, 256, 4096

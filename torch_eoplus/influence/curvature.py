@@ -7,10 +7,14 @@ import torch
 from torch import Tensor
 
 from torch_eoplus.errors import LimitError
-from torch_eoplus.problem.derivatives import hessian_product
-from torch_eoplus.problem.jacobians.layered import LayeredJacobian
-from torch_eoplus.problem.linearization import MOST_TRACED_OUTPUTS, Linearization, gradients
-from torch_eoplus.problem.metric import OutputMetric
+from torch_eoplus.problem.derivatives.jacobians.layered import LayeredJacobian
+from torch_eoplus.problem.derivatives.linearization import (
+    MOST_TRACED_OUTPUTS,
+    Linearization,
+    gradients,
+)
+from torch_eoplus.problem.derivatives.means import hessian_product
+from torch_eoplus.problem.losses.output_curvature import OutputMetric
 
 MOST_DENSE_SIZE = 16_384
 """The side of the largest square matrix that is formed: 2 GiB in float64."""

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torch_eoplus.influence.curvature import GaussNewton
 from torch_eoplus.influence.direct import factor_solve
-from torch_eoplus.problem.costs import Costs
-from torch_eoplus.problem.jacobians.layered import LayeredJacobian
-from torch_eoplus.problem.products import matmul
+from torch_eoplus.numerics.products import matmul
+from torch_eoplus.problem.derivatives.costs import Costs
+from torch_eoplus.problem.derivatives.jacobians.layered import LayeredJacobian
 
 _TILE_ELEMENTS = 2**19
 

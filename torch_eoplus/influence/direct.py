@@ -14,7 +14,7 @@ from torch_eoplus.influence.curvature import (
     Hessian,
     require_dense_size,
 )
-from torch_eoplus.problem.costs import Costs
+from torch_eoplus.problem.derivatives.costs import Costs
 
 _REFINEMENTS = 4
 

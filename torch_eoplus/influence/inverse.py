@@ -13,7 +13,7 @@ from torch_eoplus.influence.accuracy import Accuracy, is_badly_spread
 from torch_eoplus.influence.conjugate import BlockSolver, truncated_solve
 from torch_eoplus.influence.curvature import Curvature, GaussNewton, GivenCurvature
 from torch_eoplus.influence.direct import DirectSolver, ParameterCholesky, RowCholesky
-from torch_eoplus.problem.costs import Costs, estimate_costs
+from torch_eoplus.problem.derivatives.costs import Costs, estimate_costs
 
 __all__ = ["SOLVERS", "InverseCurvature", "SolveReport", "truncated_solve"]
 

@@ -11,15 +11,15 @@ from torch_eoplus.arguments import require_count, require_number, require_one_of
 from torch_eoplus.errors import InputError, InputTypeError, LimitError, UnsupportedError
 from torch_eoplus.influence.curvature import Curvature, GaussNewton, Hessian, has_affordable_metric
 from torch_eoplus.influence.inverse import SOLVERS, InverseCurvature, SolveReport
-from torch_eoplus.problem.columns import RowFunction
-from torch_eoplus.problem.forward import Forward
-from torch_eoplus.problem.kinks import LossSurface
-from torch_eoplus.problem.linearization import CACHE_BUDGET, Linearization
-from torch_eoplus.problem.losses import Loss
-from torch_eoplus.problem.parameters import Selection
+from torch_eoplus.problem.data.columns import RowFunction
+from torch_eoplus.problem.data.forward import Forward
+from torch_eoplus.problem.data.ranks import Ranks
+from torch_eoplus.problem.data.tables import as_tensor, require_finite
+from torch_eoplus.problem.derivatives.linearization import CACHE_BUDGET, Linearization
+from torch_eoplus.problem.losses.kinks import LossSurface
+from torch_eoplus.problem.losses.row_loss import Loss
+from torch_eoplus.problem.model.parameters import Selection
 from torch_eoplus.problem.problem import Problem
-from torch_eoplus.problem.ranks import Ranks
-from torch_eoplus.problem.tables import as_tensor, require_finite
 from torch_eoplus.progress import showing_progress, track
 
 MOST_RESULT_ELEMENTS = 2**30

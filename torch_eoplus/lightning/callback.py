@@ -20,11 +20,11 @@ from torch_eoplus.lightning.frameworks import Callback, LightningModule, Trainer
 from torch_eoplus.lightning.handover import Handover
 from torch_eoplus.lightning.outcome import Outcome
 from torch_eoplus.moments.base import SideInformation
-from torch_eoplus.problem.columns import Callback as MomentFunction
-from torch_eoplus.problem.columns import RowFunction
-from torch_eoplus.problem.losses import Loss
-from torch_eoplus.problem.ranks import Ranks
-from torch_eoplus.problem.trees import Batch
+from torch_eoplus.problem.data.columns import Callback as MomentFunction
+from torch_eoplus.problem.data.columns import RowFunction
+from torch_eoplus.problem.data.ranks import Ranks
+from torch_eoplus.problem.data.trees import Batch
+from torch_eoplus.problem.losses.row_loss import Loss
 
 # Lets a new callback take back what an earlier one did to a module or a checkpoint callback.
 _CORRECTED: WeakKeyDictionary[object, Outcome] = WeakKeyDictionary()

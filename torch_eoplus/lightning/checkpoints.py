@@ -10,8 +10,8 @@ from torch import nn
 from torch.optim.swa_utils import AveragedModel
 
 from torch_eoplus.lightning.frameworks import ModelCheckpoint, Trainer
-from torch_eoplus.problem import trees
-from torch_eoplus.problem.ranks import Ranks
+from torch_eoplus.problem.data import trees
+from torch_eoplus.problem.data.ranks import Ranks
 
 TRAINING_STATE = ("optimizer_states", "lr_schedulers", "current_model_state", "averaging_state")
 """What a checkpoint holds only so that training can resume."""

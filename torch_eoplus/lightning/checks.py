@@ -22,13 +22,13 @@ from torch_eoplus.methods.fixed import Fixed
 from torch_eoplus.moments.base import SideInformation, Site
 from torch_eoplus.moments.family import MomentFamily
 from torch_eoplus.moments.terms import GradientShaped
-from torch_eoplus.problem import trees
-from torch_eoplus.problem.columns import RowFunction
-from torch_eoplus.problem.constraints import Constraint
-from torch_eoplus.problem.linearization import Linearization
-from torch_eoplus.problem.parameters import select_parameters
+from torch_eoplus.problem.data import trees
+from torch_eoplus.problem.data.columns import RowFunction
+from torch_eoplus.problem.data.trees import Batch
+from torch_eoplus.problem.derivatives.linearization import Linearization
+from torch_eoplus.problem.model.constraints import Constraint
+from torch_eoplus.problem.model.parameters import select_parameters
 from torch_eoplus.problem.problem import Problem
-from torch_eoplus.problem.trees import Batch
 
 _SHARDED = {"FSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy", "XLAFSDPStrategy"}
 _WHOLE = {"SingleDeviceStrategy", "DDPStrategy"}

@@ -10,9 +10,9 @@ from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
 from torch_eoplus.errors import InputError
 from torch_eoplus.lightning.frameworks import Trainer
-from torch_eoplus.problem import trees
-from torch_eoplus.problem.loaders import batch_source, rows_before_sharding, to_tensors
-from torch_eoplus.problem.trees import Batch
+from torch_eoplus.problem.data import trees
+from torch_eoplus.problem.data.loaders import batch_source, rows_before_sharding, to_tensors
+from torch_eoplus.problem.data.trees import Batch
 
 
 class TrainerBatches:

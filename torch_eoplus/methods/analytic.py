@@ -6,7 +6,7 @@ from dataclasses import replace
 from torch_eoplus.arguments import require_count, require_number, require_one_of
 from torch_eoplus.methods.base import Estimate, Method, Task
 from torch_eoplus.methods.explicit import FitOptions
-from torch_eoplus.methods.geometry import CurvatureChoice, SolveOptions
+from torch_eoplus.methods.local_curvature import CurvatureChoice, SolveOptions
 from torch_eoplus.methods.stages import Stages
 from torch_eoplus.moments.terms import GradientShaped
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_eoplus.findings import Findings, Uncertainty
 from torch_eoplus.moments.base import SideInformation
-from torch_eoplus.problem.constraints import Constraint
+from torch_eoplus.problem.model.constraints import Constraint
 from torch_eoplus.problem.problem import Problem
 
 NO_COVARIANCE = "This method does not estimate the parameters' covariance. Use Analytic()."

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_eoplus.methods.guard import Evidence
 from torch_eoplus.moments.base import Moment
-from torch_eoplus.problem.linearization import Linearization
+from torch_eoplus.problem.derivatives.linearization import Linearization
 
 
 def evidence_at(moment: Moment, at: Linearization) -> Evidence:

@@ -8,8 +8,6 @@ import torch
 from torch import Tensor
 
 from torch_eoplus.errors import LimitError
-from torch_eoplus.influence.spectrum import Spectrum
-from torch_eoplus.methods.geometry import Geometry
 from torch_eoplus.methods.guard import (
     MOMENT_CUTOFF,
     Adjustment,
@@ -18,10 +16,12 @@ from torch_eoplus.methods.guard import (
     Review,
     review_moments,
 )
+from torch_eoplus.methods.local_curvature import Geometry
 from torch_eoplus.moments.base import Moment
 from torch_eoplus.moments.terms import check_size
-from torch_eoplus.problem.slopes import Slopes
-from torch_eoplus.problem.tables import require_finite
+from torch_eoplus.numerics.spectrum import Spectrum
+from torch_eoplus.problem.data.tables import require_finite
+from torch_eoplus.problem.derivatives.row_gradients import Slopes
 
 MOST_ADJUSTMENT_VALUES = 2**28
 _MOST_COTANGENT_VALUES = 2**24

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_eoplus.problem.constraints import Constraint
+from torch_eoplus.problem.model.constraints import Constraint
 
 _MOST_ITERATIONS = 500
 

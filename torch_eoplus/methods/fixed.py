@@ -7,10 +7,10 @@ from torch import Tensor
 from torch_eoplus.errors import InputError
 from torch_eoplus.methods.base import Estimate, Method, Task
 from torch_eoplus.methods.explicit import ExplicitFit, FitOptions
-from torch_eoplus.methods.geometry import SolveOptions
 from torch_eoplus.methods.guard import Adjustment, Review, review_moments
+from torch_eoplus.methods.local_curvature import SolveOptions
 from torch_eoplus.methods.stages import Stages
-from torch_eoplus.problem.tables import as_tensor, require_finite
+from torch_eoplus.problem.data.tables import as_tensor, require_finite
 
 
 class Fixed(Method):

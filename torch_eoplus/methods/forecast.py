@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_eoplus.methods.geometry import Geometry
+from torch_eoplus.methods.local_curvature import Geometry
 
 _LEAST_SHRINKAGE = 0.1
 _LEAST_SUSPECTED = 0.3

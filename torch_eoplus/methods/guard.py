@@ -16,7 +16,7 @@ from scipy import special
 from torch import Tensor
 
 from torch_eoplus.findings import SourceReport, Status, Verdict
-from torch_eoplus.influence.spectrum import Spectrum
+from torch_eoplus.numerics.spectrum import Spectrum
 
 _LEVELS = (np.arange(60) + 0.5) / 60
 REJECTION_LEVEL = 1e-3

@@ -5,11 +5,11 @@ from torch import Tensor
 
 from torch_eoplus.findings import Uncertainty
 from torch_eoplus.influence.curvature import GaussNewton
-from torch_eoplus.influence.spectrum import Spectrum
 from torch_eoplus.methods.explicit import ExplicitFit, overfitting
-from torch_eoplus.methods.geometry import MOST_EXACT_DIRECTIONS, DenseGeometry, Geometry
+from torch_eoplus.methods.local_curvature import MOST_EXACT_DIRECTIONS, DenseGeometry, Geometry
 from torch_eoplus.methods.objective import Objective
 from torch_eoplus.methods.pooled import WeightedTerms
+from torch_eoplus.numerics.spectrum import Spectrum
 
 NOT_IDENTIFIED = (
     "The rows do not pin down these parameters, or the solve was damped, so an interval would "

@@ -8,9 +8,9 @@ from torch import Tensor
 from torch_eoplus.influence.curvature import Curvature, GaussNewton
 from torch_eoplus.methods.pooled import WeightedTerms
 from torch_eoplus.moments.terms import Imitation, RowObjective
-from torch_eoplus.problem.linearization import Linearization
+from torch_eoplus.problem.derivatives.linearization import Linearization
+from torch_eoplus.problem.derivatives.row_gradients import Slopes
 from torch_eoplus.problem.problem import Problem
-from torch_eoplus.problem.slopes import Slopes
 
 
 @dataclass(frozen=True)

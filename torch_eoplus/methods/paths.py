@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_eoplus.findings import PathPoint
 from torch_eoplus.influence.inverse import truncated_solve
-from torch_eoplus.methods.geometry import DampedGeometry
+from torch_eoplus.methods.local_curvature import DampedGeometry
 from torch_eoplus.methods.objective import Objective
 from torch_eoplus.methods.pooled import WeightedTerms
 from torch_eoplus.methods.steps import line_search

@@ -13,7 +13,6 @@ from scipy.optimize import lsq_linear
 from torch import Tensor
 
 from torch_eoplus.findings import SourceReport
-from torch_eoplus.methods.geometry import Geometry
 from torch_eoplus.methods.guard import (
     REJECTION_LEVEL,
     Evidence,
@@ -23,8 +22,9 @@ from torch_eoplus.methods.guard import (
     shrink,
     status,
 )
+from torch_eoplus.methods.local_curvature import Geometry
 from torch_eoplus.moments.terms import RowObjective, Term
-from torch_eoplus.problem.linearization import Linearization
+from torch_eoplus.problem.derivatives.linearization import Linearization
 
 WeightedTerms = Sequence[tuple[float, Term]]
 

@@ -6,10 +6,15 @@ from torch import Tensor
 
 from torch_eoplus.influence.curvature import GaussNewton
 from torch_eoplus.methods.base import Task
-from torch_eoplus.methods.geometry import DampedGeometry, DenseGeometry, Geometry, SolveOptions
+from torch_eoplus.methods.local_curvature import (
+    DampedGeometry,
+    DenseGeometry,
+    Geometry,
+    SolveOptions,
+)
 from torch_eoplus.methods.steps import finish_training, is_running_away
 from torch_eoplus.moments.base import Site
-from torch_eoplus.problem.linearization import Linearization
+from torch_eoplus.problem.derivatives.linearization import Linearization
 from torch_eoplus.problem.problem import Problem
 
 ROWS_A_PARAMETER = 5

@@ -7,15 +7,15 @@ from torch import Tensor, nn
 
 from torch_eoplus.errors import ModelMismatchError, UnsupportedError
 from torch_eoplus.findings import SourceReport
-from torch_eoplus.influence.spectrum import Spectrum
 from torch_eoplus.methods.evidence import evidence_at
 from torch_eoplus.methods.explicit import ExplicitFit, FitOptions
-from torch_eoplus.methods.geometry import DenseGeometry, Geometry, SolveOptions
 from torch_eoplus.methods.guard import REJECTION_LEVEL, Evidence, status
+from torch_eoplus.methods.local_curvature import DenseGeometry, Geometry, SolveOptions
 from torch_eoplus.moments.base import Moment, SideInformation, Site
-from torch_eoplus.problem.linearization import Linearization
-from torch_eoplus.problem.parameters import named_parameters
-from torch_eoplus.problem.slopes import Slopes
+from torch_eoplus.numerics.spectrum import Spectrum
+from torch_eoplus.problem.derivatives.linearization import Linearization
+from torch_eoplus.problem.derivatives.row_gradients import Slopes
+from torch_eoplus.problem.model.parameters import named_parameters
 
 _PINNED = "The fit sits on many tied targets, so sampling hardly moves it and a shift only loses."
 _RESTATED = "It restates the loss's own gradient, which training has already brought to zero."

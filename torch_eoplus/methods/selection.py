@@ -9,17 +9,17 @@ import torch
 from torch import Tensor
 
 from torch_eoplus.findings import SourceReport
-from torch_eoplus.influence.spectrum import Spectrum
 from torch_eoplus.methods.base import Task
 from torch_eoplus.methods.evidence import evidence_at
 from torch_eoplus.methods.explicit import ExplicitFit, FitOptions
 from torch_eoplus.methods.feasible import FeasibleSteps
-from torch_eoplus.methods.geometry import Geometry
 from torch_eoplus.methods.guard import MOMENT_CUTOFF, REJECTION_LEVEL, Evidence
+from torch_eoplus.methods.local_curvature import Geometry
 from torch_eoplus.methods.screening import Domain, restates_gradient, without_futile
 from torch_eoplus.moments.base import Moment, SideInformation, Site
 from torch_eoplus.moments.family import MomentFamily
-from torch_eoplus.problem.slopes import Slopes
+from torch_eoplus.numerics.spectrum import Spectrum
+from torch_eoplus.problem.derivatives.row_gradients import Slopes
 
 _REJECTED = 1e3
 """Added to the score of a rejected candidate, which is above any risk ratio that matters."""

@@ -11,9 +11,9 @@ from torch_eoplus.findings import Findings, SourceReport, Uncertainty
 from torch_eoplus.methods.base import Estimate, Task
 from torch_eoplus.methods.explicit import ExplicitFit, FitOptions
 from torch_eoplus.methods.forecast import Forecast
-from torch_eoplus.methods.geometry import DampedGeometry, DenseGeometry, SolveOptions
 from torch_eoplus.methods.guard import SMALLEST_GAIN, Review, combined_p_value, verdict
 from torch_eoplus.methods.intervals import sandwich
+from torch_eoplus.methods.local_curvature import DampedGeometry, DenseGeometry, SolveOptions
 from torch_eoplus.methods.objective import Objective
 from torch_eoplus.methods.paths import Referee, damped_path, search_paths
 from torch_eoplus.methods.pooled import WeightedTerms, review_terms
@@ -27,7 +27,7 @@ from torch_eoplus.methods.selection import feasible_adjustment, select_moments
 from torch_eoplus.methods.steps import scoring_steps, single_step, trusted_fraction
 from torch_eoplus.moments.base import SideInformation
 from torch_eoplus.moments.terms import GradientShaped, Imitation
-from torch_eoplus.problem.linearization import Linearization
+from torch_eoplus.problem.derivatives.linearization import Linearization
 from torch_eoplus.problem.problem import Problem
 
 _ALTERED = (

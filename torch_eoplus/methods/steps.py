@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torch_eoplus.influence.curvature import GaussNewton
-from torch_eoplus.influence.spectrum import Spectrum
-from torch_eoplus.methods.geometry import DenseGeometry, Geometry
+from torch_eoplus.methods.local_curvature import DenseGeometry, Geometry
 from torch_eoplus.methods.objective import Objective, Point
-from torch_eoplus.problem.linearization import Linearization
-from torch_eoplus.problem.metric import loss_metric
+from torch_eoplus.numerics.spectrum import Spectrum
+from torch_eoplus.problem.derivatives.linearization import Linearization
+from torch_eoplus.problem.losses.output_curvature import loss_metric
 
 _HALVINGS = 8
 _NEGLIGIBLE = 1e-5

@@ -12,11 +12,11 @@ from torchmetrics import Metric, MetricCollection
 from torch_eoplus.arguments import explaining, require_number
 from torch_eoplus.correction import Correction, parameters_of
 from torch_eoplus.errors import InputError, InputTypeError
-from torch_eoplus.problem.columns import RowFunction
-from torch_eoplus.problem.forward import Forward
-from torch_eoplus.problem.losses import Loss
+from torch_eoplus.problem.data.columns import RowFunction
+from torch_eoplus.problem.data.forward import Forward
+from torch_eoplus.problem.data.tables import require_finite
+from torch_eoplus.problem.losses.row_loss import Loss
 from torch_eoplus.problem.problem import Problem
-from torch_eoplus.problem.tables import require_finite
 
 _UPDATE_ROWS = 4096
 

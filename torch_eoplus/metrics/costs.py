@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from torch_eoplus.problem.decisions import NewsvendorLoss, PinballLoss, align_target
-from torch_eoplus.problem.tables import as_tensor
+from torch_eoplus.problem.data.tables import as_tensor
+from torch_eoplus.problem.losses.decisions import NewsvendorLoss, PinballLoss, align_target
 
 
 class _MeanCost(Metric):

@@ -10,7 +10,7 @@ from torch_eoplus.arguments import require_count
 from torch_eoplus.errors import InputError, LimitError
 from torch_eoplus.methods.guard import Evidence
 from torch_eoplus.moments.terms import MOST_MOMENTS
-from torch_eoplus.problem.tables import as_tensor, require_finite
+from torch_eoplus.problem.data.tables import as_tensor, require_finite
 
 
 class MomentTest(Metric):

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torch_eoplus.problem.columns import Callback
-from torch_eoplus.problem.jumps import callback_jacobian
-from torch_eoplus.problem.linearization import Linearization
+from torch_eoplus.problem.data.columns import Callback
+from torch_eoplus.problem.derivatives.jumps import callback_jacobian
+from torch_eoplus.problem.derivatives.linearization import Linearization
 from torch_eoplus.problem.problem import Problem
 
 

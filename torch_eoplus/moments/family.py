@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from torch_eoplus.errors import InputError, InputTypeError, UnsupportedError
 from torch_eoplus.moments.base import Moment, SideInformation, Site
 from torch_eoplus.moments.sources import as_sources
-from torch_eoplus.problem.columns import Callback
-from torch_eoplus.problem.tables import as_tensor
+from torch_eoplus.problem.data.columns import Callback
+from torch_eoplus.problem.data.tables import as_tensor
 
 Candidate = SideInformation | Callback
 

@@ -8,10 +8,10 @@ from torch import Tensor
 from torch_eoplus.arguments import require_function
 from torch_eoplus.errors import InputError
 from torch_eoplus.moments.base import Moment, SideInformation, Site
-from torch_eoplus.problem.columns import RowFunction, per_row
+from torch_eoplus.problem.data.columns import RowFunction, per_row
+from torch_eoplus.problem.data.rows import Rows
+from torch_eoplus.problem.data.tables import as_tensor, require_finite
 from torch_eoplus.problem.problem import Problem
-from torch_eoplus.problem.rows import Rows
-from torch_eoplus.problem.tables import as_tensor, require_finite
 
 
 class KnownMean(SideInformation):

@@ -12,12 +12,12 @@ from torch_eoplus.errors import InputError, UnsupportedError
 from torch_eoplus.moments.base import Moment, Site
 from torch_eoplus.moments.scores import Score, huber_like_score, learn_score
 from torch_eoplus.moments.terms import GradientShaped, RowObjective, Term, Tilt, check_size
-from torch_eoplus.problem.derivatives import hessian_product
-from torch_eoplus.problem.linearization import Linearization
+from torch_eoplus.problem.data.rows import Rows
+from torch_eoplus.problem.derivatives.linearization import Linearization
+from torch_eoplus.problem.derivatives.means import hessian_product
+from torch_eoplus.problem.derivatives.row_gradients import Slopes
+from torch_eoplus.problem.losses.smoothing import robust_scale
 from torch_eoplus.problem.problem import Problem
-from torch_eoplus.problem.rows import Rows
-from torch_eoplus.problem.slopes import Slopes
-from torch_eoplus.problem.smoothing import robust_scale
 
 
 class SymmetricNoise(GradientShaped):

@@ -12,9 +12,9 @@ from torch_eoplus.arguments import require_function
 from torch_eoplus.errors import InputError
 from torch_eoplus.moments.base import Site
 from torch_eoplus.moments.terms import GradientShaped, Imitation, Term, Tilt, flat_outputs
-from torch_eoplus.problem.columns import RowFunction
+from torch_eoplus.problem.data.columns import RowFunction
+from torch_eoplus.problem.data.tables import is_table
 from torch_eoplus.problem.problem import Problem
-from torch_eoplus.problem.tables import is_table
 
 _CLASSIFIERS = ("logits", "log_probabilities")
 _RESIDUAL_LEVELS = 16

@@ -10,11 +10,11 @@ from torch import Tensor
 from torch_eoplus.errors import InputError, LimitError
 from torch_eoplus.moments.base import Moment, Site
 from torch_eoplus.moments.terms import GradientShaped, Term, Tilt, check_size
-from torch_eoplus.problem.derivatives import hessian_product
-from torch_eoplus.problem.jumps import output_bandwidth
-from torch_eoplus.problem.linearization import Linearization
+from torch_eoplus.problem.derivatives.jumps import output_bandwidth
+from torch_eoplus.problem.derivatives.linearization import Linearization
+from torch_eoplus.problem.derivatives.means import hessian_product
+from torch_eoplus.problem.losses.smoothing import smoothed_derivative
 from torch_eoplus.problem.problem import Problem
-from torch_eoplus.problem.smoothing import smoothed_derivative
 
 Weighting = Callable[[Tensor], Tensor]
 """Losses of shape (rows,) to weights of shape (..., rows)."""

@@ -8,7 +8,7 @@ import torch
 from scipy.optimize import nnls
 from torch import Tensor
 
-from torch_eoplus.problem.rows import Rows
+from torch_eoplus.problem.data.rows import Rows
 
 _WIDTHS = (0.2, 0.5, 1.0, 2.5)
 _POWERS = (1, 3, 7)

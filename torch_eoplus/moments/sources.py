@@ -6,7 +6,7 @@ from typing import Any
 
 from torch_eoplus.errors import InputTypeError
 from torch_eoplus.moments.base import CallbackMoment, SideInformation
-from torch_eoplus.problem.columns import Callback
+from torch_eoplus.problem.data.columns import Callback
 
 Moments = SideInformation | Callback | Sequence["Moments"]
 

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torch_eoplus.errors import LimitError
 from torch_eoplus.moments.base import Moment, SideInformation, Site
-from torch_eoplus.problem.linearization import Linearization
+from torch_eoplus.problem.derivatives.linearization import Linearization
+from torch_eoplus.problem.derivatives.row_gradients import Slopes
 from torch_eoplus.problem.problem import Problem
-from torch_eoplus.problem.slopes import Slopes
 
 MOST_MOMENTS = 4096
 MOST_MOMENT_VALUES = 2**28

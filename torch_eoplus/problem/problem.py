@@ -12,18 +12,18 @@ from torch import Tensor, nn
 
 from torch_eoplus.arguments import explaining, require_number
 from torch_eoplus.errors import InputError
-from torch_eoplus.problem import trees
-from torch_eoplus.problem.batches import Batches
-from torch_eoplus.problem.columns import Callback, RowFunction, per_row
-from torch_eoplus.problem.forward import Forward, default_forward, output_and_target
-from torch_eoplus.problem.losses import Loss, RowLoss
-from torch_eoplus.problem.model import FunctionalModel, Point
-from torch_eoplus.problem.parameters import Selection, named_parameters
-from torch_eoplus.problem.ranks import Ranks
-from torch_eoplus.problem.rows import Rows
-from torch_eoplus.problem.tables import require_finite
-from torch_eoplus.problem.tapes import Tapes
-from torch_eoplus.problem.trees import Batch
+from torch_eoplus.problem.data import trees
+from torch_eoplus.problem.data.batches import Batches
+from torch_eoplus.problem.data.columns import Callback, RowFunction, per_row
+from torch_eoplus.problem.data.forward import Forward, default_forward, output_and_target
+from torch_eoplus.problem.data.ranks import Ranks
+from torch_eoplus.problem.data.rows import Rows
+from torch_eoplus.problem.data.tables import require_finite
+from torch_eoplus.problem.data.trees import Batch
+from torch_eoplus.problem.losses.row_loss import Loss, RowLoss
+from torch_eoplus.problem.model.frozen_body import Tapes
+from torch_eoplus.problem.model.functional import FunctionalModel, Point
+from torch_eoplus.problem.model.parameters import Selection, named_parameters
 
 
 class Problem:

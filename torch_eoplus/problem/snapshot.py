@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_eoplus.errors import EOPlusWarning, ModelMismatchError
-from torch_eoplus.problem.parameters import named_parameters
+from torch_eoplus.problem.model.parameters import named_parameters
 from torch_eoplus.problem.problem import Problem
 
 

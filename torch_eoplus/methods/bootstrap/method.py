@@ -11,7 +11,6 @@ from torch import Tensor
 from torch_eoplus.arguments import require_count
 from torch_eoplus.errors import EOPlusWarning, InputError, InputTypeError, LimitError
 from torch_eoplus.findings import Uncertainty
-from torch_eoplus.influence.spectrum import Spectrum
 from torch_eoplus.methods.base import Estimate, Method, Task
 from torch_eoplus.methods.bootstrap.refits import ProximalRefit, Refit, Train, UserRefit, WarmRefit
 from torch_eoplus.methods.bootstrap.regression import BootstrapFit
@@ -19,14 +18,20 @@ from torch_eoplus.methods.bootstrap.replications import Replications
 from torch_eoplus.methods.bootstrap.resamples import Resamples
 from torch_eoplus.methods.explicit import MOST_ADJUSTMENT_VALUES, FitOptions
 from torch_eoplus.methods.feasible import FeasibleSteps
-from torch_eoplus.methods.geometry import DampedGeometry, DenseGeometry, Geometry, SolveOptions
 from torch_eoplus.methods.guard import review_moments
+from torch_eoplus.methods.local_curvature import (
+    DampedGeometry,
+    DenseGeometry,
+    Geometry,
+    SolveOptions,
+)
 from torch_eoplus.methods.regimes import site_of
 from torch_eoplus.methods.screening import without_futile
 from torch_eoplus.methods.selection import Assessment, choose_moments, feasible_adjustment
 from torch_eoplus.methods.stages import Stages
 from torch_eoplus.moments.base import Moment
 from torch_eoplus.moments.family import MomentFamily
+from torch_eoplus.numerics.spectrum import Spectrum
 
 _FEWEST_BY_DEFAULT, _MOST_BY_DEFAULT, _FOR_EACH_MOMENT = 200, 2000, 20
 

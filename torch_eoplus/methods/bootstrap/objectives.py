@@ -7,8 +7,8 @@ from itertools import islice
 import torch
 from torch import Tensor
 
+from torch_eoplus.problem.data.trees import Batch
 from torch_eoplus.problem.problem import Problem
-from torch_eoplus.problem.trees import Batch
 
 Run = Callable[[Tensor], tuple[Tensor, Tensor]]
 

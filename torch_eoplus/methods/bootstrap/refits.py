@@ -16,10 +16,10 @@ from torch_eoplus.methods.bootstrap.minimize import HISTORY, Descent, minimize
 from torch_eoplus.methods.bootstrap.objectives import BatchedObjective
 from torch_eoplus.methods.bootstrap.resamples import Resamples
 from torch_eoplus.methods.feasible import FeasibleSteps
-from torch_eoplus.methods.geometry import DampedGeometry, DenseGeometry
-from torch_eoplus.problem.constraints import Constraint
-from torch_eoplus.problem.linearization import Linearization
-from torch_eoplus.problem.parameters import named_parameters
+from torch_eoplus.methods.local_curvature import DampedGeometry, DenseGeometry
+from torch_eoplus.problem.derivatives.linearization import Linearization
+from torch_eoplus.problem.model.constraints import Constraint
+from torch_eoplus.problem.model.parameters import named_parameters
 
 Train = Callable[[nn.Module, Any], nn.Module | None]
 """`(a copy of the model, resampled rows) -> None`, training in place, or the trained model."""

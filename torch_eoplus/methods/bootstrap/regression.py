@@ -6,16 +6,16 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_eoplus.influence.spectrum import Spectrum
 from torch_eoplus.methods.bootstrap.replications import Replications
 from torch_eoplus.methods.evidence import evidence_on, reference_covariance
 from torch_eoplus.methods.explicit import overfitting
-from torch_eoplus.methods.geometry import Geometry
 from torch_eoplus.methods.guard import MOMENT_CUTOFF, Adjustment, Gain
+from torch_eoplus.methods.local_curvature import Geometry
 from torch_eoplus.moments.base import Moment
-from torch_eoplus.problem.ranks import Ranks
-from torch_eoplus.problem.rows import Rows
-from torch_eoplus.problem.tables import require_finite
+from torch_eoplus.numerics.spectrum import Spectrum
+from torch_eoplus.problem.data.ranks import Ranks
+from torch_eoplus.problem.data.rows import Rows
+from torch_eoplus.problem.data.tables import require_finite
 
 
 class BootstrapFit:

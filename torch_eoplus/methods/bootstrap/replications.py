@@ -9,9 +9,9 @@ from torch import Tensor
 from torch_eoplus.errors import InputError, LimitError, SolverError
 from torch_eoplus.methods.bootstrap.refits import Refit
 from torch_eoplus.methods.bootstrap.resamples import Resamples
-from torch_eoplus.methods.geometry import Geometry
+from torch_eoplus.methods.local_curvature import Geometry
 from torch_eoplus.moments.base import Moment
-from torch_eoplus.problem.tables import require_finite
+from torch_eoplus.problem.data.tables import require_finite
 from torch_eoplus.progress import track
 
 MOST_KEPT_VALUES = 2**25

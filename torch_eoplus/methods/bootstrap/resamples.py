@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torch_eoplus.errors import UnsupportedError
-from torch_eoplus.problem import trees
+from torch_eoplus.problem.data import trees
+from torch_eoplus.problem.data.trees import Batch
 from torch_eoplus.problem.problem import Problem
-from torch_eoplus.problem.trees import Batch
 
 
 class Resamples:

@@ -1,0 +1,1 @@
+"""Linear algebra and minimisation that know nothing of models or rows."""

@@ -1,0 +1,1 @@
+"""Derivatives in θ of the model's outputs and of users' callbacks."""

@@ -1,0 +1,1 @@
+"""The user's loss as one value a row, and its curvature in the output."""

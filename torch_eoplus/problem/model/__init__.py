@@ -1,0 +1,1 @@
+"""The user's model as a pure function of the selected parameters."""
