@@ -3,7 +3,7 @@ import torch
 from matplotlib.figure import Figure
 
 import torch_eoplus as eo
-from tests.core.helpers import fit, regression
+from tests.helpers import fit, regression
 from torch_eoplus import plots
 
 

@@ -9,7 +9,7 @@ from torchmetrics import Accuracy, MeanAbsoluteError, MetricCollection, Spearman
 from torchmetrics.classification import MulticlassAccuracy, MulticlassConfusionMatrix
 
 import torch_eoplus as eo
-from tests.distributed.scenarios import KNOWN, linear, regression
+from tests.scenarios import KNOWN, linear, regression
 from torch_eoplus.errors import EOPlusError, InputError, InputTypeError, ModelMismatchError
 from torch_eoplus.metrics import compare
 
