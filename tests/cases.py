@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 import torch_eoplus as eo
-from torch_eoplus.moments.base import Site
+from torch_eoplus.moments.base import MomentContext
 from torch_eoplus.problem.derivatives.linearization import Linearization
 from torch_eoplus.problem.problem import Problem
 
@@ -117,12 +117,14 @@ def curvature(model, loss, data):
     """The Gauss-Newton matrix, and whether it was smoothed."""
     with linearized(model, loss, data) as at:
         identity = torch.eye(len(at.theta), dtype=at.theta.dtype)
-        return at.pull(at.metric(at.push(identity))).double(), at.metric.smoothed
+        return at.pull(
+            at.output_curvature(at.push(identity))
+        ).double(), at.output_curvature.smoothed
 
 
 def values_and_jacobian(model, loss, source, data, **options):
     with linearized(model, loss, data, **options) as at:
-        moment = source.moment(Site(at))
+        moment = source.moment(MomentContext(at))
         return moment.values(at.problem, at.theta), moment.jacobian(at).double()
 
 

@@ -18,7 +18,7 @@ from torch_eoplus.errors import (
 )
 from torch_eoplus.influence import Influence
 from torch_eoplus.problem.derivatives.jacobians import row_chunks
-from torch_eoplus.problem.derivatives.jacobians.cache_storage import Slabs
+from torch_eoplus.problem.derivatives.jacobians.cache_storage import CacheStorage
 from torch_eoplus.problem.derivatives.linearization import Linearization
 from torch_eoplus.problem.model.composite_ops import plain_execution
 from torch_eoplus.problem.problem import Problem
@@ -121,11 +121,11 @@ def test_the_cache_keeps_to_its_budget(monkeypatch):
 
 
 def test_a_jacobian_survives_the_move_to_slabs():
-    case, slabs = CASES["sparse embedding"], Slabs()
+    case, storage = CASES["sparse embedding"], CacheStorage()
     problem = Problem(case.build(), nn.CrossEntropyLoss(), case.rows(5))
     with problem.session():
         original = Linearization(problem).kept[0][1]
-    for stored in [slabs.stored(original) for _ in range(2)]:
+    for stored in [storage.stored(original) for _ in range(2)]:
         assert torch.equal(stored.dense(), original.dense())
         assert stored.nbytes == original.nbytes
 

@@ -96,7 +96,7 @@ class Prediction:
         self._own, jacobian, self.adjustment = expansion.form(magnitude, self._shares, curvature)
         errors = local.errors(curvature)
         self.moment = self._own + errors @ jacobian.T
-        whiten = local.geometry.matrix @ local.basis.T
+        whiten = local.dense.matrix @ local.basis.T
         self._response = self.adjustment.T @ whiten
         self._before, self._change = errors @ whiten, self.moment @ self._response
         self._noise = self._variance(self._before)

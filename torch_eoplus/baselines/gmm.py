@@ -14,7 +14,7 @@ from torch_eoplus.baselines.setting import Setting
 from torch_eoplus.errors import InputError, UnsupportedError
 from torch_eoplus.methods.evidence import reference_covariance
 from torch_eoplus.methods.guard import MOMENT_CUTOFF
-from torch_eoplus.methods.regimes import site_of
+from torch_eoplus.methods.regimes import moment_context
 from torch_eoplus.moments.sources import Moments, as_sources
 from torch_eoplus.numerics.spectrum import Spectrum
 from torch_eoplus.problem.data.tables import as_tensor, require_finite
@@ -54,7 +54,7 @@ class GMM(Baseline):
             return torch.cat([plain(point)[1], *means]), torch.cat([hessian.double(), jacobian])
 
         # The solver judges progress in the units of the loss, so match its curvature.
-        design = system.design(local.geometry.matrix)
+        design = system.design(local.dense.matrix)
         curvature = design.T @ system.weighting @ design
         size = float((local.basis @ curvature @ local.basis.T).trace()) / len(local.basis)
 
@@ -85,13 +85,13 @@ class _System:
     """The stacked moments at the plain minimum, and their weighting."""
 
     def __init__(self, method: GMM, local: Local) -> None:
-        if local.at.metric.smoothed or local.geometry.face is not None:
+        if local.at.output_curvature.smoothed or local.dense.face is not None:
             raise UnsupportedError(
                 "GMM needs a gradient that is continuous and zero at the optimum, so it takes no "
                 "loss with kinks and no binding constraint. Use ControlVariateCorrector."
             )
-        site, self.size = site_of(local.geometry), len(local.theta)
-        self.moments = [source.moment(site) for source in method.moments]
+        context, self.size = moment_context(local.dense), len(local.theta)
+        self.moments = [source.moment(context) for source in method.moments]
         parts = [moment.values(local.problem, local.at.theta).double() for moment in self.moments]
         self.values, self.widths = torch.cat(parts, dim=1), [part.shape[1] for part in parts]
         require_finite(self.values, "The side information")

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_eoplus.errors import UnsupportedError
-from torch_eoplus.methods.local_curvature import DenseGeometry
+from torch_eoplus.methods.local_curvature import DenseCurvature
 from torch_eoplus.problem.derivatives.linearization import Linearization
 from torch_eoplus.problem.losses.kinks import LossSurface
 from torch_eoplus.problem.losses.smoothing import robust_scale
@@ -28,9 +28,9 @@ class Local:
         basis: Shape (d, p). It spans the directions that the data and the constraint leave free.
     """
 
-    def __init__(self, geometry: DenseGeometry) -> None:
-        self.geometry, self.at, self.basis = geometry, geometry.at, geometry.root
-        self.problem, self.rows = geometry.problem, geometry.rows
+    def __init__(self, curvature: DenseCurvature) -> None:
+        self.dense, self.at, self.basis = curvature, curvature.at, curvature.root
+        self.problem, self.rows = curvature.problem, curvature.rows
         self._surface = kinked_at_target(self.at)
         self.theta = self.at.theta.double()
         self.losses = self.problem.loss(self.at.outputs, self.problem.targets).double()
@@ -44,10 +44,10 @@ class Local:
         if self._surface is not None:
             # Only rows on a kink have curvature, so it is their weight there that counts.
             jumps = self._jumps * (1 if weights is None else weights(self._kink_losses))
-            typical = shares @ self.at.metric.scale.double().square()
+            typical = shares @ self.at.output_curvature.scale.double().square()
             factors = factors * (shares @ jumps).clamp(min=0) / typical.clamp(min=1e-300)
         elif weights is not None:
-            if self.at.metric.smoothed:
+            if self.at.output_curvature.smoothed:
                 raise UnsupportedError(
                     "The loss has kinks away from its target, where the worst-case weights are "
                     "not known. Choose a strength yourself, or use a smooth form of the loss."
@@ -66,7 +66,7 @@ class Local:
 
     @cached_property
     def _roots(self) -> Tensor:
-        return self.at.metric.root_transposed(self._columns)
+        return self.at.output_curvature.root_transposed(self._columns)
 
     @cached_property
     def _jumps(self) -> Tensor:
@@ -101,5 +101,8 @@ class Local:
 def kinked_at_target(at: Linearization) -> LossSurface | None:
     """Return the loss's surface if each output has a kink at its own target, as for L1."""
     surface = LossSurface(at.problem.loss, at.outputs, at.problem.targets, at.problem.rows)
-    kinked = at.metric.smoothed and surface.kinks(at.metric.diagonal()) == "at_target"
+    kinked = (
+        at.output_curvature.smoothed
+        and surface.kinks(at.output_curvature.diagonal()) == "at_target"
+    )
     return surface if kinked else None

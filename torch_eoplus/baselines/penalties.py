@@ -59,7 +59,7 @@ class _Penalized(Baseline):
             return gradients, hessian, -strength * local.inverse(plain + strength * hessian)
 
         # The strength at which the penalty rivals the loss, in its curvature or in its noise.
-        noise = local.rows.sampling_variance(gradients @ local.basis.T).sum() / local.geometry.noise
+        noise = local.rows.sampling_variance(gradients @ local.basis.T).sum() / local.dense.noise
         rate = float(
             torch.linalg.matrix_norm(local.basis @ hessian @ local.basis.T, 2) + noise**0.5
         )

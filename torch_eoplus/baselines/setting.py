@@ -9,8 +9,8 @@ from torch_eoplus.baselines.objectives import Objective, risk
 from torch_eoplus.baselines.solver import Solution, Solver
 from torch_eoplus.errors import UnsupportedError
 from torch_eoplus.methods.base import Task
-from torch_eoplus.methods.local_curvature import DenseGeometry, SolveOptions
-from torch_eoplus.methods.regimes import starting_geometry
+from torch_eoplus.methods.local_curvature import DenseCurvature, SolveOptions
+from torch_eoplus.methods.regimes import starting_curvature
 from torch_eoplus.problem.derivatives.linearization import Linearization
 from torch_eoplus.problem.model.constraints import Constraint
 from torch_eoplus.problem.problem import Problem
@@ -56,29 +56,29 @@ class Setting:
                 "example with parameters='last_layer'."
             )
         at = Linearization(problem, self.plain.theta.to(problem.theta.dtype))
-        geometry = DenseGeometry(at, options)
+        curvature = DenseCurvature(at, options)
         if constraint is not None:
             face = constraint.free_directions(
-                at.theta, geometry.gradient, float(geometry.matrix.trace())
+                at.theta, curvature.gradient, float(curvature.matrix.trace())
             )
-            geometry = DenseGeometry(at, options, face)
-        tied = at.metric.kernel is not None and at.metric.kernel.pinned
-        if tied or not geometry.spectrum.rank or geometry.noise == 0:
+            curvature = DenseCurvature(at, options, face)
+        tied = at.output_curvature.kernel is not None and at.output_curvature.kernel.pinned
+        if tied or not curvature.spectrum.rank or curvature.noise == 0:
             raise UnsupportedError(
                 "Sampling noise does not move this solution: it fits every row, or ties or the "
                 "constraint fix it. There is no first-order error to remove; give a strength."
             )
-        return Local(geometry)
+        return Local(curvature)
 
     def unconverged(self) -> float:
         """Return the loss that θ̂ leaves to optimise, over the excess risk due to sampling."""
         left = float(self.problem.objective(self.problem.theta)) - self.plain.value
-        return 2 * max(left - self._solver.noise, 0) / self.local.geometry.noise
+        return 2 * max(left - self._solver.noise, 0) / self.local.dense.noise
 
     def _pinned_down(self) -> bool:
         if self.problem.space.size * self.problem.outputs.numel() > MOST_JACOBIAN_VALUES:
             return False
-        return isinstance(starting_geometry(self.task, SolveOptions(), None)[1], DenseGeometry)
+        return isinstance(starting_curvature(self.task, SolveOptions(), None)[1], DenseCurvature)
 
     @cached_property
     def _solver(self) -> Solver:

@@ -12,7 +12,7 @@ from torch_eoplus.baselines.objectives import Objective, added
 from torch_eoplus.errors import SolverError
 from torch_eoplus.influence.curvature import GaussNewton
 from torch_eoplus.problem.derivatives.linearization import Linearization
-from torch_eoplus.problem.losses.output_curvature import OutputMetric
+from torch_eoplus.problem.losses.output_curvature import OutputCurvature
 from torch_eoplus.problem.model.constraints import Constraint
 from torch_eoplus.problem.problem import Problem
 
@@ -214,7 +214,7 @@ def _finite(objective: Objective, theta: Tensor) -> tuple[float, Tensor]:
 
 def _first_inverse(at: Linearization) -> Tensor:
     """Invert the gradients' second moment, which has the curvature's shape for any loss."""
-    matrix = GaussNewton(at, OutputMetric(at.slopes.abs())).matrix
+    matrix = GaussNewton(at, OutputCurvature(at.slopes.abs())).matrix
     diagonal = matrix.diagonal()
     largest = float(diagonal.max()) or 1.0
     scale = torch.where(diagonal > 0, diagonal, largest).rsqrt()

@@ -14,7 +14,7 @@ from torch_eoplus.problem.derivatives.linearization import (
     gradients,
 )
 from torch_eoplus.problem.derivatives.means import hessian_product
-from torch_eoplus.problem.losses.output_curvature import OutputMetric
+from torch_eoplus.problem.losses.output_curvature import OutputCurvature
 
 MOST_DENSE_SIZE = 16_384
 """The side of the largest square matrix that is formed: 2 GiB in float64."""
@@ -31,7 +31,7 @@ def require_dense_size(side: int) -> None:
         )
 
 
-def has_affordable_metric(at: Linearization) -> bool:
+def has_affordable_curvature(at: Linearization) -> bool:
     """A user's own loss over very many outputs may couple them, and be too large to examine."""
     return at.problem.loss.family is not None or at.width <= MOST_TRACED_OUTPUTS
 
@@ -50,10 +50,12 @@ class Curvature(ABC):
     def diagonal(self) -> Tensor:
         """Return Gauss-Newton's diagonal, as a cheap stand-in that has the same units."""
         at = self.linearization
-        metric = (
-            at.metric if has_affordable_metric(at) else OutputMetric(torch.ones_like(at.slopes))
+        output_curvature = (
+            at.output_curvature
+            if has_affordable_curvature(at)
+            else OutputCurvature(torch.ones_like(at.slopes))
         )
-        return GaussNewton(at, metric).diagonal()
+        return GaussNewton(at, output_curvature).diagonal()
 
     @cached_property
     def matrix(self) -> Tensor:
@@ -81,15 +83,19 @@ class Curvature(ABC):
 
 
 class GaussNewton(Curvature):
-    """mean(JᵢᵀHᵢJᵢ), with Hᵢ the loss's curvature in the output unless `metric` is given.
+    """mean(JᵢᵀHᵢJᵢ), with Hᵢ the loss's curvature in the output unless `output_curvature` is given.
 
     It equals RᵀR, where the root R has a line √shareᵢ·LᵢᵀJᵢ for each output of each row.
     """
 
-    def __init__(self, linearization: Linearization, metric: OutputMetric | None = None) -> None:
+    def __init__(
+        self, linearization: Linearization, output_curvature: OutputCurvature | None = None
+    ) -> None:
         super().__init__(linearization)
-        self.metric = linearization.metric if metric is None else metric
-        self.weighted = self.metric.weighted(linearization.problem.rows.shares)
+        self.output_curvature = (
+            linearization.output_curvature if output_curvature is None else output_curvature
+        )
+        self.weighted = self.output_curvature.weighted(linearization.problem.rows.shares)
 
     def product(self, vectors: Tensor) -> Tensor:
         """Return the matrix times each of the (r, p) vectors."""
@@ -109,7 +115,7 @@ class GaussNewton(Curvature):
 
     def promoted(self) -> "GaussNewton":
         """Return the same matrix with products in float64."""
-        return GaussNewton(self.linearization.promoted(), self.metric)
+        return GaussNewton(self.linearization.promoted(), self.output_curvature)
 
     def root_product(self, vectors: Tensor) -> Tensor:
         """Return Rv for this rank's lines, shape (r, rows·k)."""
@@ -151,7 +157,7 @@ class GaussNewton(Curvature):
         problem = self.linearization.problem
         total = problem.rows.shares.new_zeros(self.size, self.size)
         for span, columns in self.linearization.dense_blocks():
-            root = self.metric[span].root_transposed(columns.double().permute(2, 0, 1))
+            root = self.output_curvature[span].root_transposed(columns.double().permute(2, 0, 1))
             root = (root * problem.rows.shares[span, None].sqrt()).flatten(1)
             # Half the work: only the lower triangle is summed, in bands.
             for start in range(0, self.size, _BAND):

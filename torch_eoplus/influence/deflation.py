@@ -113,8 +113,10 @@ def _whitened(gram: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 def _sampled_lines(curvature: GaussNewton, count: int) -> Tensor:
     """Draw `count` lines of R over all ranks, by their curvature; return this rank's indices."""
     at, ranks = curvature.linearization, curvature.linearization.problem.ranks
-    units, metric = torch.diag(at.theta.new_ones(at.width)), curvature.weighted
-    sizes = [metric.root(unit.expand_as(metric.scale)).norm(dim=1) for unit in units]
+    units, output_curvature = torch.diag(at.theta.new_ones(at.width)), curvature.weighted
+    sizes = [
+        output_curvature.root(unit.expand_as(output_curvature.scale)).norm(dim=1) for unit in units
+    ]
     weights = torch.stack(sizes, dim=1).flatten().double().square()
     used = (at.problem.rows.shares > 0).repeat_interleave(at.width)
     generator = torch.Generator().manual_seed(ranks.rank)

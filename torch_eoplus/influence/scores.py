@@ -9,7 +9,12 @@ from torch import Tensor, nn
 
 from torch_eoplus.arguments import require_count, require_number, require_one_of
 from torch_eoplus.errors import InputError, InputTypeError, LimitError, UnsupportedError
-from torch_eoplus.influence.curvature import Curvature, GaussNewton, Hessian, has_affordable_metric
+from torch_eoplus.influence.curvature import (
+    Curvature,
+    GaussNewton,
+    Hessian,
+    has_affordable_curvature,
+)
 from torch_eoplus.influence.inverse import SOLVERS, InverseCurvature, SolveReport
 from torch_eoplus.problem.data.columns import RowFunction
 from torch_eoplus.problem.data.forward import Forward
@@ -280,7 +285,7 @@ def _curvature_of(at: Linearization, kind: str) -> Curvature:
     if kind == "gauss_newton":
         return GaussNewton(at)
     surface = LossSurface(at.problem.loss, at.outputs, at.problem.targets, at.problem.rows)
-    if has_affordable_metric(at) and at.metric.smoothed and not surface.is_rounded():
+    if has_affordable_curvature(at) and at.output_curvature.smoothed and not surface.is_rounded():
         raise UnsupportedError(
             "The loss has kinks, or turns as sharp, whose curvature autograd's Hessian misses. "
             "Use curvature='gauss_newton', which estimates it from the residuals' density."

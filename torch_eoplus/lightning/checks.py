@@ -19,7 +19,7 @@ from torch_eoplus.lightning.frameworks import Trainer
 from torch_eoplus.methods.base import Method
 from torch_eoplus.methods.bootstrap.method import Bootstrap, require_enough
 from torch_eoplus.methods.fixed import Fixed
-from torch_eoplus.moments.base import SideInformation, Site
+from torch_eoplus.moments.base import MomentContext, SideInformation
 from torch_eoplus.moments.family import MomentFamily
 from torch_eoplus.moments.terms import GradientShaped
 from torch_eoplus.problem.data import trees
@@ -97,8 +97,8 @@ def rehearse(
         with problem.session():
             if corrector.project is not None:
                 Constraint(corrector.project, problem.space)(problem.theta)
-            site = Site(Linearization(problem))
-            widths = [_evaluate(source, site) for source in corrector.moments]
+            context = MomentContext(Linearization(problem))
+            widths = [_evaluate(source, context) for source in corrector.moments]
             _check_method(corrector.method, problem.space.size, widths)
             _label(problem, labels)
             if validation is not None:
@@ -111,21 +111,21 @@ def _label(problem: Problem, labels: dict[str, RowFunction | None]) -> None:
         problem.label(function, f"`{name}`")
 
 
-def _evaluate(source: SideInformation, site: Site) -> int | None:
+def _evaluate(source: SideInformation, context: MomentContext) -> int | None:
     """Call the source's functions, and return its number of moments if that is already known."""
-    problem = site.problem
+    problem = context.problem
     with suppress(NotFiniteError):
         if isinstance(source, MomentFamily):
             members = list(source.members.values())
             if source.bounds is not None:
                 members.append(source.member([0.5] * source.bounds[0].numel(), problem.theta)[1])
             for member in members:
-                _evaluate(member, site)
+                _evaluate(member, context)
         elif isinstance(source, GradientShaped):
-            for term in source.terms(site):
+            for term in source.terms(context):
                 term.on(problem)
         else:
-            return source.moment(site).values(problem, problem.theta).shape[1]
+            return source.moment(context).values(problem, problem.theta).shape[1]
     return None
 
 

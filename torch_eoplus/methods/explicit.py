@@ -13,15 +13,15 @@ from torch_eoplus.methods.guard import (
     Adjustment,
     Evidence,
     Gain,
-    Review,
+    GuardResult,
     review_moments,
 )
-from torch_eoplus.methods.local_curvature import Geometry
+from torch_eoplus.methods.local_curvature import LocalCurvature
 from torch_eoplus.moments.base import Moment
 from torch_eoplus.moments.terms import check_size
 from torch_eoplus.numerics.spectrum import Spectrum
 from torch_eoplus.problem.data.tables import require_finite
-from torch_eoplus.problem.derivatives.row_gradients import Slopes
+from torch_eoplus.problem.derivatives.row_gradients import RowGradients
 
 MOST_ADJUSTMENT_VALUES = 2**28
 _MOST_COTANGENT_VALUES = 2**24
@@ -50,10 +50,14 @@ class ExplicitFit:
     """
 
     def __init__(
-        self, geometry: Geometry, slopes: Slopes, moments: Sequence[Moment], options: FitOptions
+        self,
+        curvature: LocalCurvature,
+        slopes: RowGradients,
+        moments: Sequence[Moment],
+        options: FitOptions,
     ) -> None:
-        self.geometry, self.slopes, self.options = geometry, slopes, options
-        self.rows, at = geometry.rows, geometry.at
+        self.curvature, self.slopes, self.options = curvature, slopes, options
+        self.rows, at = curvature.rows, curvature.at
         values = [moment.values(at.problem, at.theta).double() for moment in moments]
         self.sources = [(m.name, v.shape[1]) for m, v in zip(moments, values, strict=True)]
         self._check_sizes()
@@ -81,7 +85,7 @@ class ExplicitFit:
 
     def assess(self, matrix: Tensor, columns: Tensor, fitted: int = 0) -> Adjustment:
         """Predict the gain of H, `fitted` of whose columns were estimated on these same rows."""
-        coordinates = self.geometry.coordinates(matrix.T)
+        coordinates = self.curvature.coordinates(matrix.T)
         remainder = self.sketch - self.effective[:, columns] @ coordinates
         ratio, error = self.rows.variance_ratio(remainder, self.sketch)
         imported = (coordinates * (self.reference[columns][:, columns] @ coordinates)).sum()
@@ -89,9 +93,9 @@ class ExplicitFit:
         units = self.rows.effective_count
         # With no rows to spare the fit is perfect, and says nothing.
         gain = Gain(ratio * overfitting(units, fitted), error) if fitted + 2 < units else Gain()
-        return Adjustment(matrix, self.geometry.sizes(matrix.T), gain)
+        return Adjustment(matrix, self.curvature.sizes(matrix.T), gain)
 
-    def review(self, guard: bool) -> tuple[Review, Tensor, Tensor]:
+    def review(self, guard: bool) -> tuple[GuardResult, Tensor, Tensor]:
         """Return the guard's review, H, and H as applied."""
         return review_moments(self.evidence, self.sources, self.adjust, guard)
 
@@ -103,7 +107,7 @@ class ExplicitFit:
         regularisation that stopping early gave them.
         """
         directions = self._solved[matrix.any(0)]
-        curvature = directions @ self.geometry.product(directions).T
+        curvature = directions @ self.curvature.product(directions).T
         step = -Spectrum(curvature, 1e-6)(directions @ gradient.double()) @ directions
         changes = [
             step.new_zeros(width) if jacobian is None else jacobian.double() @ step
@@ -113,19 +117,19 @@ class ExplicitFit:
 
     @cached_property
     def sketch(self) -> Tensor:
-        """The rows' gradients in the geometry's coordinates."""
-        return self.geometry.sketch(self.slopes)
+        """The rows' gradients in the curvature's coordinates."""
+        return self.curvature.sketch(self.slopes)
 
     @cached_property
     def _noise(self) -> float:
         return float(self.rows.sampling_variance(self.sketch).sum())
 
     def _effective(self, moment: Moment, values: Tensor, jacobian: Tensor | None) -> Tensor:
-        at = self.geometry.at
+        at = self.curvature.at
         if jacobian is None or not bool(jacobian.any()):
             return values
         require_finite(jacobian, f"The derivative of the moment `{moment.name}`")
-        directions = self.geometry.solve(jacobian)
+        directions = self.curvature.solve(jacobian)
         derivatives = [self.slopes.along(at.push(b), self.rows) for b in self._blocks(directions)]
         decay = at.problem.weight_decay * directions @ at.theta.double()
         return values - torch.cat(derivatives, dim=1) - decay
@@ -148,19 +152,19 @@ class ExplicitFit:
     @cached_property
     def _solved(self) -> Tensor:
         """A⁻¹·mean(gᵢM̃ᵢᵀ), transposed to (m, p)."""
-        at = self.geometry.at
+        at = self.curvature.at
         blocks = self._blocks(self._regressors.T)
         covariance = torch.cat([self.slopes.weighted(at, block) for block in blocks])
         if at.problem.weight_decay:
             decay = at.problem.weight_decay * at.theta
             covariance = covariance + self.rows.mean(self._regressors)[:, None] * decay
-        return self.geometry.solve(covariance)
+        return self.curvature.solve(covariance)
 
     @cached_property
     def _constant(self) -> Tensor:
         """Which moments do not vary, beyond rounding."""
         variance = self.rows.mean(self.rows.centred(self.effective).square())
-        return variance <= (30 * torch.finfo(self.geometry.at.theta.dtype).eps * self.mean) ** 2
+        return variance <= (30 * torch.finfo(self.curvature.at.theta.dtype).eps * self.mean) ** 2
 
     def _evidence(self, null_variance: Tensor) -> Evidence:
         units = self.rows.effective_count
@@ -177,11 +181,11 @@ class ExplicitFit:
         return Evidence(self.mean, covariance + self.reference + lacking.diag(), units)
 
     def _blocks(self, stack: Tensor) -> tuple[Tensor, ...]:
-        values = self.rows.count * self.geometry.at.width
+        values = self.rows.count * self.curvature.at.width
         return stack.split(max(1, _MOST_COTANGENT_VALUES // values))
 
     def _check_sizes(self) -> None:
-        problem, width = self.geometry.problem, sum(width for _, width in self.sources)
+        problem, width = self.curvature.problem, sum(width for _, width in self.sources)
         check_size("The side information", problem, width)
         if width * problem.space.size > MOST_ADJUSTMENT_VALUES:
             raise LimitError(

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch_eoplus.errors import InputError
 from torch_eoplus.methods.base import Estimate, Method, Task
 from torch_eoplus.methods.explicit import ExplicitFit, FitOptions
-from torch_eoplus.methods.guard import Adjustment, Review, review_moments
+from torch_eoplus.methods.guard import Adjustment, GuardResult, review_moments
 from torch_eoplus.methods.local_curvature import SolveOptions
 from torch_eoplus.methods.stages import Stages
 from torch_eoplus.problem.data.tables import as_tensor, require_finite
@@ -32,8 +32,8 @@ class Fixed(Method):
         stages.apply_explicit(task.sources, self._review)
         return stages.conclude("a fixed adjustment")
 
-    def _review(self, fit: ExplicitFit, guard: bool) -> tuple[Review, Tensor, Tensor]:
-        matrix = self._matrix(fit.geometry.problem.space.size, len(fit.mean)).to(fit.mean)
+    def _review(self, fit: ExplicitFit, guard: bool) -> tuple[GuardResult, Tensor, Tensor]:
+        matrix = self._matrix(fit.curvature.problem.space.size, len(fit.mean)).to(fit.mean)
 
         def adjust(columns: Tensor) -> Adjustment:
             return fit.assess(matrix[:, columns], columns)

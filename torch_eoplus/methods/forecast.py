@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_eoplus.methods.local_curvature import Geometry
+from torch_eoplus.methods.local_curvature import LocalCurvature
 
 _LEAST_SHRINKAGE = 0.1
 _LEAST_SUSPECTED = 0.3
@@ -13,11 +13,11 @@ _AMPLE_ROWS = 30
 """Rows a parameter from which a start nearer the truth than their own fit is unusual."""
 
 
-class Forecast:
+class PredictedRisk:
     """Twice the excess risk, kept up to date as the stages of a correction add their gains.
 
     Args:
-        trained: The geometry at θ̂.
+        trained: The curvature at θ̂.
         start: The same, or at the minimum if the training was finished.
 
     Attributes:
@@ -25,19 +25,19 @@ class Forecast:
         unconverged: What more training would remove, as a multiple of that.
     """
 
-    def __init__(self, trained: Geometry, start: Geometry) -> None:
+    def __init__(self, trained: LocalCurvature, start: LocalCurvature) -> None:
         self.trained, self.start = trained, start
         self.noise = self.before = self.after = start.noise
         self._shift_gain = 0.0
         if start is trained:
-            leftover = trained.leftover
+            leftover = trained.newton_decrement
         else:
             ends = [
                 float(trained.problem.objective(g.at.theta, g.at.outputs)) for g in (trained, start)
             ]
             leftover = max(2 * (ends[0] - ends[1]), 0.0)
             self.before += leftover
-        kernel = trained.at.metric.kernel
+        kernel = trained.at.output_curvature.kernel
         # On a tie, the one-sided gradient of an optimum says nothing of convergence.
         unknown = self.noise == 0 or (kernel and kernel.pinned)
         self.unconverged = None if unknown else leftover / self.noise
@@ -58,7 +58,7 @@ class Forecast:
 
     def count_underfitting(self, shift: Tensor) -> None:
         """Count the error that one step leaves an underfitted model, or adds by going uphill."""
-        leftover = self.trained.leftover
+        leftover = self.trained.newton_decrement
         if leftover > self.noise:
             uphill = max(2 * float(self.trained.gradient.double() @ shift), 0.0)
             self.before += leftover - self.noise

@@ -81,7 +81,7 @@ class Adjustment:
 
 
 @dataclass(frozen=True)
-class Review:
+class GuardResult:
     """What the guard makes of some side information. With the guard off it is the same.
 
     Attributes:
@@ -102,7 +102,7 @@ def review_moments(
     sources: Sequence[tuple[str, int]],
     adjust: Callable[[Tensor], Adjustment],
     guard: bool,
-) -> tuple[Review, Tensor, Tensor]:
+) -> tuple[GuardResult, Tensor, Tensor]:
     """Judge explicit moments.
 
     Args:
@@ -136,7 +136,7 @@ def review_moments(
         SourceReport(name, status(keep and not conflict, scale), p, 1 - gain.ratio, note * keep)
         for (name, _), keep, p, gain in zip(sources, kept, p_values, gains, strict=True)
     ]
-    review = Review(ratio, scale, p_value, reports, whole.gain.ratio)
+    review = GuardResult(ratio, scale, p_value, reports, whole.gain.ratio)
     return (review, screened, scale * screened) if guard else (review, whole.matrix, whole.matrix)
 
 

@@ -6,7 +6,11 @@ from torch import Tensor
 from torch_eoplus.findings import Uncertainty
 from torch_eoplus.influence.curvature import GaussNewton
 from torch_eoplus.methods.explicit import ExplicitFit, overfitting
-from torch_eoplus.methods.local_curvature import MOST_EXACT_DIRECTIONS, DenseGeometry, Geometry
+from torch_eoplus.methods.local_curvature import (
+    MOST_EXACT_DIRECTIONS,
+    DenseCurvature,
+    LocalCurvature,
+)
 from torch_eoplus.methods.objective import Objective
 from torch_eoplus.methods.pooled import WeightedTerms
 from torch_eoplus.numerics.spectrum import Spectrum
@@ -30,41 +34,41 @@ _MOST_LEVERAGE = 0.95
 
 
 def sandwich(
-    geometry: Geometry,
+    curvature: LocalCurvature,
     objective: Objective,
     explicit: tuple[ExplicitFit, Tensor] | None = None,
     terms: WeightedTerms = (),
 ) -> Uncertainty | str:
     """Return the covariance of the minimiser of `objective` plus H·M̄, or why there is none."""
-    if not isinstance(geometry, DenseGeometry) or not geometry.is_definite:
+    if not isinstance(curvature, DenseCurvature) or not curvature.is_definite:
         return NOT_IDENTIFIED
-    if not geometry.exact:
+    if not curvature.exact:
         return _TOO_LARGE
-    rows, at = geometry.rows, geometry.at
-    influence = geometry.sketch(objective.parts[0].slopes(at))
-    imported = _unlabelled_covariance(geometry, objective)
-    curvature = _whitened_curvature(geometry, objective)
-    if curvature is not None:
-        bread = torch.linalg.pinv(curvature, hermitian=True)
+    rows, at = curvature.rows, curvature.at
+    influence = curvature.sketch(objective.parts[0].slopes(at))
+    imported = _unlabelled_covariance(curvature, objective)
+    whitened = _whitened_curvature(curvature, objective)
+    if whitened is not None:
+        bread = torch.linalg.pinv(whitened, hermitian=True)
         influence, imported = influence @ bread, bread @ imported @ bread
     fitted = len(objective.parts[0].terms)
     if explicit is not None:
         fit, matrix = explicit
-        coordinates = geometry.coordinates(matrix.T)
+        coordinates = curvature.coordinates(matrix.T)
         influence = influence - fit.effective @ coordinates
         imported = imported + coordinates.T @ fit.reference @ coordinates
         fitted += int(matrix.any(0).sum())
     units = rows.effective_count
     if rows.clusters is None:
-        leverage = geometry.leverage.mean(1)
-        freedom, inflation = units - fitted - geometry.spectrum.rank / at.width, 1.0
+        leverage = curvature.leverage.mean(1)
+        freedom, inflation = units - fitted - curvature.spectrum.rank / at.width, 1.0
         # A row that alone sets a parameter, as in a category of one, is fitted with no residual.
         if bool(rows.mean(leverage > _MOST_LEVERAGE)):
-            imported = imported + _typical_covariance(geometry, leverage > _MOST_LEVERAGE)
+            imported = imported + _typical_covariance(curvature, leverage > _MOST_LEVERAGE)
     else:
-        if _has_blind_direction(geometry):
+        if _has_blind_direction(curvature):
             return _CLUSTER_EFFECTS
-        leverage = _cluster_leverage(geometry)
+        leverage = _cluster_leverage(curvature)
         absorbed = float(rows.mean(leverage)) * units
         freedom, inflation = units - fitted - max(absorbed, 1), (units - 1) / units
     if freedom < _FEWEST_DEGREES:
@@ -73,52 +77,52 @@ def sandwich(
     influence = rows.centred(influence) / (1 - leverage.clamp(max=_MOST_LEVERAGE))[:, None]
     inflation *= overfitting(units, fitted) * (1 + max(sum(h * t.optimism for h, t in terms), 0))
     covariance = inflation * rows.sampling_covariance(influence) + imported
-    free = len(at.theta) if geometry.face is None else len(geometry.face)
+    free = len(at.theta) if curvature.face is None else len(curvature.face)
     return Uncertainty(
-        geometry.root.T @ covariance @ geometry.root, freedom, geometry.spectrum.rank == free
+        curvature.root.T @ covariance @ curvature.root, freedom, curvature.spectrum.rank == free
     )
 
 
-def _whitened_curvature(geometry: DenseGeometry, objective: Objective) -> Tensor | None:
+def _whitened_curvature(curvature: DenseCurvature, objective: Objective) -> Tensor | None:
     """Return the objective's curvature in the sketch's coordinates, unless it is the identity."""
-    at = geometry.at
+    at = curvature.at
     extras = [(h, term.curvatures(at.outputs)) for h, term in objective.parts[0].terms]
-    if isinstance(geometry.curvature, GaussNewton):
-        extras.append((1.0, at.metric.negative))
+    if isinstance(curvature.operator, GaussNewton):
+        extras.append((1.0, at.output_curvature.negative))
     changes = [h * extra for h, extra in extras if extra is not None]
     if not changes:
         return None
-    identity = torch.diag(torch.ones_like(geometry.spectrum.values))
-    return identity + geometry.whitened(sum(changes[1:], changes[0]))
+    identity = torch.diag(torch.ones_like(curvature.spectrum.values))
+    return identity + curvature.whitened(sum(changes[1:], changes[0]))
 
 
-def _typical_covariance(geometry: Geometry, chosen: Tensor | bool = True) -> Tensor:
+def _typical_covariance(curvature: LocalCurvature, chosen: Tensor | bool = True) -> Tensor:
     """Return the covariance that the chosen rows add if their errors are of the average size."""
-    rows = geometry.rows
-    return geometry.whitened((rows.shares * chosen)[:, None] * rows.mean(geometry.at.slopes**2))
+    rows = curvature.rows
+    return curvature.whitened((rows.shares * chosen)[:, None] * rows.mean(curvature.at.slopes**2))
 
 
-def _has_blind_direction(geometry: Geometry) -> bool:
+def _has_blind_direction(curvature: LocalCurvature) -> bool:
     """Tell whether, in some direction, the fit has cancelled every cluster's error."""
-    root = Spectrum(_typical_covariance(geometry), 1e-8).root
-    seen = geometry.rows.sampling_covariance(geometry.own_sketch @ root.T)
+    root = Spectrum(_typical_covariance(curvature), 1e-8).root
+    seen = curvature.rows.sampling_covariance(curvature.own_sketch @ root.T)
     return len(seen) > 0 and float(torch.linalg.eigvalsh(seen)[0]) < 1e-4
 
 
-def _cluster_leverage(geometry: Geometry) -> Tensor:
+def _cluster_leverage(curvature: LocalCurvature) -> Tensor:
     """Return for each row the part of its cluster's gradient that the fit has absorbed."""
-    rows = geometry.rows
-    gradients = rows.cluster_sums(rows.centred(geometry.own_sketch))
-    changes = torch.einsum("nr,rnk->nk", gradients, geometry.responses.double())
-    curved = geometry.at.metric.root_transposed(changes).square().sum(1, keepdim=True)
+    rows = curvature.rows
+    gradients = rows.cluster_sums(rows.centred(curvature.own_sketch))
+    changes = torch.einsum("nr,rnk->nk", gradients, curvature.responses.double())
+    curved = curvature.at.output_curvature.root_transposed(changes).square().sum(1, keepdim=True)
     absorbed = rows.cluster_sums(curved)[:, 0] / rows.effective_count
     return (absorbed / gradients.square().sum(1)).nan_to_num(0, 0, 0)
 
 
-def _unlabelled_covariance(geometry: DenseGeometry, objective: Objective) -> Tensor:
-    total = torch.diag(torch.zeros_like(geometry.spectrum.values))
+def _unlabelled_covariance(curvature: DenseCurvature, objective: Objective) -> Tensor:
+    total = torch.diag(torch.zeros_like(curvature.spectrum.values))
     if len(objective.parts) > 1:
-        point = objective.at(geometry.at.theta, geometry.at)
+        point = objective.at(curvature.at.theta, curvature.at)
         for part, at in zip(objective.parts[1:], point.linearizations[1:], strict=True):
-            total += part.problem.rows.sampling_covariance(geometry.sketch(part.slopes(at), at))
+            total += part.problem.rows.sampling_covariance(curvature.sketch(part.slopes(at), at))
     return total

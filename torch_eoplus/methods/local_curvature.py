@@ -15,7 +15,7 @@ from torch_eoplus.influence.inverse import InverseCurvature, truncated_solve
 from torch_eoplus.numerics.spectrum import Spectrum, matrix_function
 from torch_eoplus.problem.data.tables import as_tensor, require_finite
 from torch_eoplus.problem.derivatives.linearization import Linearization
-from torch_eoplus.problem.derivatives.row_gradients import Slopes
+from torch_eoplus.problem.derivatives.row_gradients import RowGradients
 
 CurvatureChoice = str | float | Tensor | Callable[[nn.Module], Any]
 
@@ -40,7 +40,7 @@ class SolveOptions:
         """Return the chosen curvature of the mean loss."""
         if isinstance(self.curvature, str):
             # At a kink autograd's Hessian is zero, and the kernel estimate stands in for it.
-            exact = self.curvature == "hessian" and not at.metric.smoothed
+            exact = self.curvature == "hessian" and not at.output_curvature.smoothed
             return Hessian(at) if exact else GaussNewton(at)
         with at.problem.model.at(at.theta) as module:
             given = self.curvature(module) if callable(self.curvature) else self.curvature
@@ -65,7 +65,7 @@ class SolveOptions:
         )
 
 
-class Geometry(ABC):
+class LocalCurvature(ABC):
     """With A the curvature, an error δ in θ costs δᵀAδ / 2, and a gradient g causes δ = −A⁻¹g.
 
     `directions` are vectors vᵣ with Σ(vᵣ·g)² equal to that δᵀAδ: exactly for a small model, and on
@@ -78,7 +78,7 @@ class Geometry(ABC):
     def __init__(self, at: Linearization, options: SolveOptions) -> None:
         self.at, self.options = at, options
         self.problem, self.rows = at.problem, at.problem.rows
-        self.curvature = options.curvature_at(at)
+        self.operator = options.curvature_at(at)
 
     @abstractmethod
     def solve(self, vectors: Tensor) -> Tensor:
@@ -89,8 +89,8 @@ class Geometry(ABC):
         """Return the product that `solve` inverts."""
 
     @abstractmethod
-    def moved_to(self, at: Linearization) -> "Geometry":
-        """Return the same kind of geometry at another θ."""
+    def moved_to(self, at: Linearization) -> "LocalCurvature":
+        """Return the same kind of curvature at another θ."""
 
     @property
     @abstractmethod
@@ -101,7 +101,7 @@ class Geometry(ABC):
         """Return δᵀAδ′ for each pair of the (m, p) shifts."""
         return shifts @ self.product(shifts).T
 
-    def sketch(self, slopes: Slopes, at: Linearization | None = None) -> Tensor:
+    def sketch(self, slopes: RowGradients, at: Linearization | None = None) -> Tensor:
         """Return the gradients along `directions`, shape (rows, r), on these or `at`'s rows."""
         if at is None:
             return slopes.along(self.responses, self.rows)
@@ -110,7 +110,7 @@ class Geometry(ABC):
     @cached_property
     def own_sketch(self) -> Tensor:
         """The sketch of the user's loss."""
-        return self.sketch(Slopes(self.at.slopes.double()))
+        return self.sketch(RowGradients(self.at.slopes.double()))
 
     def whitened(self, curvatures: Tensor) -> Tensor:
         """Return mean(Jᵢᵀ·diag(curvaturesᵢ)·Jᵢ) in the sketch's coordinates, shape (r, r)."""
@@ -131,7 +131,7 @@ class Geometry(ABC):
         return float(self.rows.sampling_variance(self.own_sketch).sum())
 
     @cached_property
-    def leftover(self) -> float:
+    def newton_decrement(self) -> float:
         """Twice the training loss that one more step would remove."""
         return abs(
             float(self._rough_solve(self.gradient[None])[0].double() @ self.gradient.double())
@@ -140,7 +140,7 @@ class Geometry(ABC):
     @cached_property
     def leverage(self) -> Tensor:
         """Each output's leverage, shape (rows, k)."""
-        whitened = self.at.metric.root_transposed(self.responses)
+        whitened = self.at.output_curvature.root_transposed(self.responses)
         return whitened.square().sum(0) * self.rows.shares[:, None]
 
     @cached_property
@@ -152,7 +152,7 @@ class Geometry(ABC):
         return self.solve(vectors)
 
 
-class DenseGeometry(Geometry):
+class DenseCurvature(LocalCurvature):
     """No damping, and a pseudo-inverse: for a model whose rows pin down its parameters.
 
     Args:
@@ -164,10 +164,10 @@ class DenseGeometry(Geometry):
     ) -> None:
         super().__init__(at, options)
         self.face = face
-        matrix = self.curvature.matrix
+        matrix = self.operator.matrix
         self.matrix = matrix + torch.full_like(matrix[0], self.problem.weight_decay).diag()
         # Gauss-Newton is summed in float64; a Hessian has the rounding of the model's dtype.
-        rounded = isinstance(self.curvature, Hessian) and at.theta.dtype != torch.float64
+        rounded = isinstance(self.operator, Hessian) and at.theta.dtype != torch.float64
         self.spectrum = Spectrum(
             self.matrix if face is None else face @ self.matrix @ face.T,
             1e-6 if rounded else 1e-12,
@@ -210,9 +210,9 @@ class DenseGeometry(Geometry):
         whitened = self.product(shifts) @ self.root.T
         return whitened @ whitened.T
 
-    def moved_to(self, at: Linearization) -> "DenseGeometry":
-        """Return the same kind of geometry at another θ."""
-        return DenseGeometry(at, self.options, self.face)
+    def moved_to(self, at: Linearization) -> "DenseCurvature":
+        """Return the same kind of curvature at another θ."""
+        return DenseCurvature(at, self.options, self.face)
 
     @cached_property
     def directions(self) -> Tensor:
@@ -230,10 +230,10 @@ class DenseGeometry(Geometry):
         diagonal = self.matrix.diagonal()
         jitter = 10 * precision * torch.where(diagonal > 0, diagonal, 1)
         damping = (self.problem.weight_decay + jitter).to(theta)
-        return self.options.inverse(self.curvature, damping, precision**0.6)
+        return self.options.inverse(self.operator, damping, precision**0.6)
 
 
-class DampedGeometry(Geometry):
+class DampedCurvature(LocalCurvature):
     """For a model that its rows do not pin down, such as a network.
 
     Attributes:
@@ -258,15 +258,15 @@ class DampedGeometry(Geometry):
 
     def product(self, vectors: Tensor) -> Tensor:
         """Return (A + damping)·v."""
-        return self.curvature.product(vectors).double() + self.damping * vectors
+        return self.operator.product(vectors).double() + self.damping * vectors
 
     def sizes(self, shifts: Tensor) -> Tensor:
         """Return δᵀAδ′ without the damping, which is no part of the risk."""
         return shifts @ self.gauss_newton.product(shifts).double().T
 
-    def moved_to(self, at: Linearization) -> "DampedGeometry":
-        """Return the same kind of geometry at another θ."""
-        return DampedGeometry(at, self.options)
+    def moved_to(self, at: Linearization) -> "DampedCurvature":
+        """Return the same kind of curvature at another θ."""
+        return DampedCurvature(at, self.options)
 
     @cached_property
     def directions(self) -> Tensor:
@@ -289,7 +289,7 @@ class DampedGeometry(Geometry):
     @cached_property
     def _inverse(self) -> InverseCurvature:
         precise = self.at.theta.dtype == torch.float64 and not self.is_heavy
-        return self.options.inverse(self.curvature, self.damping, 1e-10 if precise else 1e-3)
+        return self.options.inverse(self.operator, self.damping, 1e-10 if precise else 1e-3)
 
     def _rough_solve(self, vectors: Tensor) -> Tensor:
         return truncated_solve(self.gauss_newton, self.damping, vectors, 0.1, 10)

@@ -9,7 +9,7 @@ from torch_eoplus.influence.curvature import Curvature, GaussNewton
 from torch_eoplus.methods.pooled import WeightedTerms
 from torch_eoplus.moments.terms import Imitation, RowObjective
 from torch_eoplus.problem.derivatives.linearization import Linearization
-from torch_eoplus.problem.derivatives.row_gradients import Slopes
+from torch_eoplus.problem.derivatives.row_gradients import RowGradients
 from torch_eoplus.problem.problem import Problem
 
 
@@ -28,10 +28,10 @@ class Part:
             total += self.loss_weight * self.problem.loss(outputs, self.problem.targets)
         return sum((h * term.values(outputs) for h, term in self.terms), total)
 
-    def slopes(self, at: Linearization) -> Slopes:
+    def slopes(self, at: Linearization) -> RowGradients:
         """Return the rows' gradients."""
         own = self.problem.rows.shares.new_zeros(len(at.outputs), at.width)
-        slopes = Slopes(own + self.loss_weight * at.slopes if self.loss_weight else own)
+        slopes = RowGradients(own + self.loss_weight * at.slopes if self.loss_weight else own)
         for h, term in self.terms:
             slopes = slopes.plus(h, term.slopes(at.outputs))
         return slopes

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_eoplus.findings import PathPoint
 from torch_eoplus.influence.inverse import truncated_solve
-from torch_eoplus.methods.local_curvature import DampedGeometry
+from torch_eoplus.methods.local_curvature import DampedCurvature
 from torch_eoplus.methods.objective import Objective
 from torch_eoplus.methods.pooled import WeightedTerms
 from torch_eoplus.methods.steps import line_search
@@ -26,7 +26,7 @@ _LEAST_DAMPING = 1e-4
 _MOMENTUM = 0.5
 
 
-class Referee:
+class Validator:
     """Judges candidates on validation rows, with θ̂ as the one to beat.
 
     The corrected loss ranks them with less noise, but it trusts the side information, so a
@@ -88,14 +88,14 @@ class Referee:
 def search_paths(
     name: str,
     objective: Objective,
-    geometry: DampedGeometry,
-    referee: Referee,
+    curvature: DampedCurvature,
+    validator: Validator,
     *,
     steps: int | None,
     ridge: bool,
     favoured: bool = False,
 ) -> None:
-    """Show the referee a ridge path and a damped path, each until it stops improving.
+    """Show the validator a ridge path and a damped path, each until it stops improving.
 
     A `favoured` objective is known to be better than the user's own, so its damped path is taken
     as far as the validation data allow, which a few noisy rows would otherwise cut short.
@@ -106,55 +106,58 @@ def search_paths(
     ) -> None:
         best, since_best = math.inf, 0
         for step, theta in enumerate(track(candidates, f"Steps ({path})", count), start=1):
-            change = referee.judge(theta, path, step, favoured)
+            change = validator.judge(theta, path, step, favoured)
             best, since_best = (change, 0) if change < best else (best, since_best + 1)
             if step >= warm_up and since_best >= _PATIENCE:
                 return
 
     count = steps or _STEPS
-    if ridge and not geometry.is_heavy:
-        follow(ridge_path(objective, geometry, count), f"{name}, ridge", count, count // 2)
+    if ridge and not curvature.is_heavy:
+        follow(ridge_path(objective, curvature, count), f"{name}, ridge", count, count // 2)
         count = steps or _STEPS_BESIDE_RIDGE
     warm_up = 0
-    if favoured and not geometry.is_heavy:
+    if favoured and not curvature.is_heavy:
         count = warm_up = steps or _FAVOURED_STEPS
-    follow(damped_path(objective, geometry, count), f"{name}, damped", count, warm_up, favoured)
+    follow(damped_path(objective, curvature, count), f"{name}, damped", count, warm_up, favoured)
 
 
 def damped_path(
-    objective: Objective, geometry: DampedGeometry, steps: int, *, relaxing: bool = True
+    objective: Objective, curvature: DampedCurvature, steps: int, *, relaxing: bool = True
 ) -> Iterator[Tensor]:
     """Step on the whole corrected equation, by default with less damping each time.
 
     Holding the leftover training gradient fixed over several steps would diverge.
     """
     levels = (max(2e-2 / 3.5**index, _LEAST_DAMPING) for index in range(steps))
-    dampings = (_damping(geometry, level if relaxing else geometry.level) for level in levels)
-    return _descend(objective, geometry, ((damping, 0 * damping) for damping in dampings))
+    dampings = (_damping(curvature, level if relaxing else curvature.level) for level in levels)
+    return _descend(objective, curvature, ((damping, 0 * damping) for damping in dampings))
 
 
-def ridge_path(objective: Objective, geometry: DampedGeometry, steps: int) -> Iterator[Tensor]:
+def ridge_path(objective: Objective, curvature: DampedCurvature, steps: int) -> Iterator[Tensor]:
     """Step with a penalty on the weights that starts strong and fades.
 
     Early stopping leaves a network rough with what remains of its random start, which steps on
     the loss alone cannot remove. The penalty clears it, and the fit returns as the penalty fades.
     """
-    theta, space = geometry.at.theta, geometry.problem.space
+    theta, space = curvature.at.theta, curvature.problem.space
     is_weight = {n: torch.full_like(t, t.ndim > 1) for n, t in space.unflatten(theta).items()}
-    shape = geometry.units * space.flatten(is_weight)
+    shape = curvature.units * space.flatten(is_weight)
     size = float(shape @ theta.square())
-    strongest, weakest = _ridge_range(geometry)
+    strongest, weakest = _ridge_range(curvature)
     if size == 0 or not 0 < weakest < strongest:
         return iter(())
-    damping, strengths = _damping(geometry, _LEAST_DAMPING), np.geomspace(strongest, weakest, steps)
-    return _descend(objective, geometry, ((damping, shape * (s / size)) for s in strengths))
+    damping, strengths = (
+        _damping(curvature, _LEAST_DAMPING),
+        np.geomspace(strongest, weakest, steps),
+    )
+    return _descend(objective, curvature, ((damping, shape * (s / size)) for s in strengths))
 
 
 def _descend(
-    objective: Objective, geometry: DampedGeometry, schedule: Iterable[tuple[Tensor, Tensor]]
+    objective: Objective, curvature: DampedCurvature, schedule: Iterable[tuple[Tensor, Tensor]]
 ) -> Iterator[Tensor]:
     """Take a Gauss-Newton step with momentum for each damping and ridge of the schedule."""
-    point = objective.at(geometry.at.theta, geometry.at)
+    point = objective.at(curvature.at.theta, curvature.at)
     previous = 0 * point.theta
     for damping, ridge in schedule:
 
@@ -162,8 +165,8 @@ def _descend(
             return float(ridge @ theta.square()) / 2
 
         gradient = objective.gradient(point) + ridge * point.theta
-        curvature = objective.curvature(point)
-        step = -truncated_solve(curvature, damping + ridge, gradient[None], 0.1, _ITERATIONS)[0]
+        operator = objective.curvature(point)
+        step = -truncated_solve(operator, damping + ridge, gradient[None], 0.1, _ITERATIONS)[0]
         moved = objective.at(point.theta + step + _MOMENTUM * previous)
         if not moved.value + penalty(moved.theta) < point.value + penalty(point.theta):
             moved = line_search(objective, point, step / 2, penalty) or point
@@ -171,20 +174,20 @@ def _descend(
         yield point.theta
 
 
-def _damping(geometry: DampedGeometry, level: float) -> Tensor:
-    """Return `level` in the geometry's units, unless the user has set the damping."""
-    if geometry.options.damping is not None:
-        return geometry.damping
-    return level * geometry.units + geometry.problem.weight_decay
+def _damping(curvature: DampedCurvature, level: float) -> Tensor:
+    """Return `level` in the curvature's units, unless the user has set the damping."""
+    if curvature.options.damping is not None:
+        return curvature.damping
+    return level * curvature.units + curvature.problem.weight_decay
 
 
-def _ridge_range(geometry: DampedGeometry) -> tuple[float, float]:
+def _ridge_range(curvature: DampedCurvature) -> tuple[float, float]:
     """Return twice the penalty at θ̂ for the first and the last step, in units of the loss."""
-    at, rows = geometry.at, geometry.rows
+    at, rows = curvature.at, curvature.rows
     centred = rows.centred(at.outputs.reshape(at.slopes.shape))
-    signal = float(rows.mean(at.metric.root_transposed(centred).square()).sum())
-    curvature = float(rows.mean(at.metric.scale.square()).sum())
-    noise = float(rows.mean(at.slopes.square()).sum()) / curvature if curvature > 0 else 0.0
+    signal = float(rows.mean(at.output_curvature.root_transposed(centred).square()).sum())
+    bend = float(rows.mean(at.output_curvature.scale.square()).sum())
+    noise = float(rows.mean(at.slopes.square()).sum()) / bend if bend > 0 else 0.0
     # A penalty as large as the signal would send every weight to zero, with no way back.
     strongest = 0.7 * min(signal, math.sqrt(signal * noise * at.width))
     return strongest, min(150 * noise / rows.count, strongest / 10)

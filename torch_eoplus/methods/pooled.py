@@ -17,12 +17,12 @@ from torch_eoplus.methods.guard import (
     REJECTION_LEVEL,
     Evidence,
     Gain,
-    Review,
+    GuardResult,
     combined_p_value,
     shrink,
     status,
 )
-from torch_eoplus.methods.local_curvature import Geometry
+from torch_eoplus.methods.local_curvature import LocalCurvature
 from torch_eoplus.moments.terms import RowObjective, Term
 from torch_eoplus.problem.derivatives.linearization import Linearization
 
@@ -30,7 +30,7 @@ WeightedTerms = Sequence[tuple[float, Term]]
 
 
 class SketchedTerm:
-    """A term's gradient in the geometry's coordinates.
+    """A term's gradient in the curvature's coordinates.
 
     Attributes:
         sketch: On the labelled rows, shape (rows, r).
@@ -40,21 +40,21 @@ class SketchedTerm:
         p_value: The test that the gradient has mean zero.
     """
 
-    def __init__(self, term: Term, geometry: Geometry) -> None:
+    def __init__(self, term: Term, curvature: LocalCurvature) -> None:
         self.term = term
-        rows, at = geometry.rows, geometry.at
+        rows, at = curvature.rows, curvature.at
         objective = term.on(at.problem)
-        self.sketch = geometry.sketch(objective.slopes(at.outputs))
+        self.sketch = curvature.sketch(objective.slopes(at.outputs))
         size = self.sketch.shape[1]
-        self.effective = self.sketch - _response_to_theta(objective, geometry)[:, :size]
+        self.effective = self.sketch - _response_to_theta(objective, curvature)[:, :size]
         probe = term.probe or objective
         slopes = probe.slopes(at.outputs)
-        tested = torch.cat([geometry.sketch(slopes), slopes.total], dim=1)
-        offset, imported = _reference_part(term, geometry, tested)
+        tested = torch.cat([curvature.sketch(slopes), slopes.total], dim=1)
+        offset, imported = _reference_part(term, curvature, tested)
         self.mean = rows.mean(self.sketch) + offset[:size]
         self.reference = imported[:size, :size]
         covariance = (
-            rows.sampling_covariance(tested - _response_to_theta(probe, geometry)) + imported
+            rows.sampling_covariance(tested - _response_to_theta(probe, curvature)) + imported
         )
         evidence = Evidence(rows.mean(tested) + offset, covariance, rows.effective_count)
         columns = torch.arange(tested.shape[1], device=tested.device)
@@ -69,7 +69,7 @@ class PooledFit:
     """Terms with their coefficients h.
 
     Attributes:
-        parts: The terms in the geometry's coordinates.
+        parts: The terms in the curvature's coordinates.
         coefficients: One h for each.
         reference: The covariance that unlabelled rows add to the estimate, shape (r, r).
         spread: The covariance of the shift if the claims are true, shape (r, r).
@@ -89,9 +89,11 @@ class PooledFit:
         return [(scale * h, part.term) for h, part in pairs if scale * h != 0]
 
 
-def fit_pooled(parts: Sequence[SketchedTerm], geometry: Geometry, clip: float | None) -> PooledFit:
+def fit_pooled(
+    parts: Sequence[SketchedTerm], curvature: LocalCurvature, clip: float | None
+) -> PooledFit:
     """Choose the h that minimise the variance of the corrected gradient, in the risk's norm."""
-    rows, own = geometry.rows, geometry.own_sketch
+    rows, own = curvature.rows, curvature.own_sketch
     stack = torch.stack([own, *(part.sketch for part in parts)])
     traces = rows.sampling_traces(stack).cpu().numpy()
     quadratic = traces[1:, 1:] + np.diag([float(part.reference.trace()) for part in parts])
@@ -106,68 +108,68 @@ def fit_pooled(parts: Sequence[SketchedTerm], geometry: Geometry, clip: float | 
         reference = reference + h**2 * part.reference
     ratio, error = rows.variance_ratio(own + shift, own)
     ratio *= 1 + sum(h * part.term.optimism for h, part in zip(coefficients, parts, strict=True))
-    ratio += float(reference.trace()) / geometry.noise if geometry.noise > 0 else 0
+    ratio += float(reference.trace()) / curvature.noise if curvature.noise > 0 else 0
     spread = rows.sampling_covariance(effective) + reference
     return PooledFit(parts, coefficients, Gain(ratio, error), reference, spread, float(mean @ mean))
 
 
 def review_terms(
     sources: Sequence[tuple[str, Sequence[Term]]],
-    geometry: Geometry,
+    curvature: LocalCurvature,
     clip: float | None,
     guard: bool,
-) -> tuple[Review, PooledFit, float]:
+) -> tuple[GuardResult, PooledFit, float]:
     """Return the guard's review, the fit to apply, and the scale to apply it at."""
     everything: list[SketchedTerm] = []
     kept: list[SketchedTerm] = []
     reports = []
     for name, terms in sources:
-        parts = [SketchedTerm(term, geometry) for term in terms]
+        parts = [SketchedTerm(term, curvature) for term in terms]
         everything += parts
         p_value = combined_p_value([part.p_value for part in parts])
-        gain = 1 - fit_pooled(parts, geometry, clip).gain.ratio
+        gain = 1 - fit_pooled(parts, curvature, clip).gain.ratio
         note = "" if parts else "The model fits its training rows exactly, which leaves no noise."
         report = SourceReport(name, status(p_value >= REJECTION_LEVEL, 1), p_value, gain, note)
         if report.status == "contradicted":
-            weaker = [SketchedTerm(term.weaker(), geometry) for term in terms if term.weaker]
+            weaker = [SketchedTerm(term.weaker(), curvature) for term in terms if term.weaker]
             parts = [part for part in weaker if part.p_value >= REJECTION_LEVEL]
             report = replace(report, status="partly_used", note=_SKEWED) if parts else report
         kept += parts
         reports.append(report)
-    fit = fit_pooled(kept, geometry, clip)
+    fit = fit_pooled(kept, curvature, clip)
     scale, ratio = shrink(fit.gain, fit.spread, fit.seen)
     if scale == 0:
         reports = [replace(r, status=status(r.status == "used", 0)) for r in reports]
-    whole = fit if kept == everything else fit_pooled(everything, geometry, clip)
+    whole = fit if kept == everything else fit_pooled(everything, curvature, clip)
     p_value = combined_p_value([report.p_value for report in reports])
-    review = Review(ratio, scale, p_value, reports, whole.gain.ratio)
+    review = GuardResult(ratio, scale, p_value, reports, whole.gain.ratio)
     return (review, fit, scale) if guard else (review, whole, 1.0)
 
 
 _SKEWED = "The noise looks skewed, so symmetry cannot set the level. IndependentNoise() gains more."
 
 
-def _response_to_theta(objective: RowObjective, geometry: Geometry) -> Tensor:
+def _response_to_theta(objective: RowObjective, curvature: LocalCurvature) -> Tensor:
     """Return J·A⁻¹gᵢ for the objective's sketch and slopes, shape (rows, r + k).
 
     J is zero unless the noise's spread changes with the input, and random probes cannot give it.
     """
-    at, own = geometry.at, geometry.own_sketch
-    curvatures = objective.curvatures(at.outputs) if geometry.exact else None
+    at, own = curvature.at, curvature.own_sketch
+    curvatures = objective.curvatures(at.outputs) if curvature.exact else None
     if curvatures is None:
         return own.new_zeros(len(own), own.shape[1] + at.width)
-    levels = geometry.rows.mean((geometry.responses * curvatures).transpose(0, 1))
-    return own @ torch.cat([geometry.whitened(curvatures), levels], dim=1)
+    levels = curvature.rows.mean((curvature.responses * curvatures).transpose(0, 1))
+    return own @ torch.cat([curvature.whitened(curvatures), levels], dim=1)
 
 
-def _reference_part(term: Term, geometry: Geometry, like: Tensor) -> tuple[Tensor, Tensor]:
+def _reference_part(term: Term, curvature: LocalCurvature, like: Tensor) -> tuple[Tensor, Tensor]:
     """Return the mean and the sampling covariance of the sketch and slopes on unlabelled rows."""
     if term.reference is None:
         return 0 * like[0], like.new_zeros(like.shape[1], like.shape[1])
     problem, objective = term.reference
-    at = Linearization(problem, geometry.at.theta)
+    at = Linearization(problem, curvature.at.theta)
     slopes = objective.slopes(at.outputs)
-    values = torch.cat([geometry.sketch(slopes, at), slopes.total], dim=1)
+    values = torch.cat([curvature.sketch(slopes, at), slopes.total], dim=1)
     return problem.rows.mean(values), problem.rows.sampling_covariance(values)
 
 

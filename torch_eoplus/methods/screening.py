@@ -10,11 +10,11 @@ from torch_eoplus.findings import SourceReport
 from torch_eoplus.methods.evidence import evidence_at
 from torch_eoplus.methods.explicit import ExplicitFit, FitOptions
 from torch_eoplus.methods.guard import REJECTION_LEVEL, Evidence, status
-from torch_eoplus.methods.local_curvature import DenseGeometry, Geometry, SolveOptions
-from torch_eoplus.moments.base import Moment, SideInformation, Site
+from torch_eoplus.methods.local_curvature import DenseCurvature, LocalCurvature, SolveOptions
+from torch_eoplus.moments.base import Moment, MomentContext, SideInformation
 from torch_eoplus.numerics.spectrum import Spectrum
 from torch_eoplus.problem.derivatives.linearization import Linearization
-from torch_eoplus.problem.derivatives.row_gradients import Slopes
+from torch_eoplus.problem.derivatives.row_gradients import RowGradients
 from torch_eoplus.problem.model.parameters import named_parameters
 
 _PINNED = "The fit sits on many tied targets, so sampling hardly moves it and a shift only loses."
@@ -24,32 +24,37 @@ _RESTATED = "It restates the loss's own gradient, which training has already bro
 class Domain:
     """Another data set, in which a true candidate has mean zero at that domain's best θ."""
 
-    def __init__(self, site: Site, model: nn.Module | None, data: Any, name: str) -> None:
-        self.name, self._fit = name, site.fit
-        self.problem = site.problem.on(data, name, weighted=False)
+    def __init__(
+        self, context: MomentContext, model: nn.Module | None, data: Any, name: str
+    ) -> None:
+        self.name, self._fit = name, context.fit
+        self.problem = context.problem.on(data, name, weighted=False)
         self._is_known = model is not None
-        theta = site.linearization.theta if model is None else self._parameters_of(model)
+        theta = context.linearization.theta if model is None else self._parameters_of(model)
         self._at = Linearization(self.problem, theta)
 
     def evidence(self, source: SideInformation) -> Evidence:
         """Return the candidate's mean here, and how it would vary if the candidate were true."""
-        moment = source.moment(Site(self._at))
+        moment = source.moment(MomentContext(self._at))
         if self._is_known or moment.jacobian is None:
             return evidence_at(moment, self._at)
         # The effective moment allows for the error of this domain's own fit.
         at = self._fitted.at
         return ExplicitFit(
-            self._fitted, Slopes(at.slopes.double()), [source.moment(Site(at))], FitOptions()
+            self._fitted,
+            RowGradients(at.slopes.double()),
+            [source.moment(MomentContext(at))],
+            FitOptions(),
         ).evidence
 
     @cached_property
-    def _fitted(self) -> DenseGeometry:
+    def _fitted(self) -> DenseCurvature:
         if self._fit is None:
             raise UnsupportedError(
                 f"A candidate depends on the parameters, and this model has no clear best fit to "
                 f"{self.name}. Give that domain as (its own best model, its data)."
             )
-        return DenseGeometry(Linearization(self.problem, self._fit(self.problem)), SolveOptions())
+        return DenseCurvature(Linearization(self.problem, self._fit(self.problem)), SolveOptions())
 
     def _parameters_of(self, model: nn.Module) -> Tensor:
         given, space = named_parameters(model, aliases=True), self.problem.space
@@ -63,18 +68,18 @@ class Domain:
 
 
 def without_futile(
-    moments: list[Moment], geometry: Geometry, guard: bool
+    moments: list[Moment], curvature: LocalCurvature, guard: bool
 ) -> tuple[list[Moment], list[SourceReport]]:
     """Under the guard, drop the moments whose estimated gain could only be an artefact."""
     if not guard:
         return moments, []
-    kernel, kept, reports = geometry.at.metric.kernel, [], []
+    kernel, kept, reports = curvature.at.output_curvature.kernel, [], []
     for moment in moments:
         pinned = kernel is not None and kernel.pinned
-        if not (pinned or restates_gradient(moment, geometry)):
+        if not (pinned or restates_gradient(moment, curvature)):
             kept.append(moment)
             continue
-        p_value = evidence_at(moment, geometry.at).p_value()
+        p_value = evidence_at(moment, curvature.at).p_value()
         outcome = status(p_value >= REJECTION_LEVEL, 0.0)
         reports.append(
             SourceReport(moment.name, outcome, p_value, 0.0, _PINNED if pinned else _RESTATED)
@@ -82,19 +87,19 @@ def without_futile(
     return kept, reports
 
 
-def restates_gradient(moment: Moment, geometry: Geometry) -> bool:
+def restates_gradient(moment: Moment, curvature: LocalCurvature) -> bool:
     """Tell whether the moment is a linear function of the rows' gradients, as sign(e) is for L1.
 
     Its effective part is then zero, and all that an estimate finds is the error of its Jacobian.
     """
-    if moment.jacobian is None or not geometry.exact:
+    if moment.jacobian is None or not curvature.exact:
         return False
-    at, rows = geometry.at, geometry.rows
-    values, gradients = moment.values(at.problem, at.theta).double(), geometry.own_sketch
+    at, rows = curvature.at, curvature.rows
+    values, gradients = moment.values(at.problem, at.theta).double(), curvature.own_sketch
     if values.shape[1] > gradients.shape[1]:
         return False
     slopes = Spectrum(rows.cross_moment(gradients, gradients))(rows.cross_moment(values, gradients))
     left = rows.mean((values - gradients @ slopes.T).square())
     # A row exactly on a kink has a slope by convention.
-    share = min(2 * len(at.theta) / rows.count, 0.03) if at.metric.smoothed else 1e-9
+    share = min(2 * len(at.theta) / rows.count, 0.03) if at.output_curvature.smoothed else 1e-9
     return bool((left < share * rows.mean(values.square())).all())

@@ -14,12 +14,12 @@ from torch_eoplus.methods.evidence import evidence_at
 from torch_eoplus.methods.explicit import ExplicitFit, FitOptions
 from torch_eoplus.methods.feasible import FeasibleSteps
 from torch_eoplus.methods.guard import MOMENT_CUTOFF, REJECTION_LEVEL, Evidence
-from torch_eoplus.methods.local_curvature import Geometry
+from torch_eoplus.methods.local_curvature import LocalCurvature
 from torch_eoplus.methods.screening import Domain, restates_gradient, without_futile
-from torch_eoplus.moments.base import Moment, SideInformation, Site
+from torch_eoplus.moments.base import Moment, MomentContext, SideInformation
 from torch_eoplus.moments.family import MomentFamily
 from torch_eoplus.numerics.spectrum import Spectrum
-from torch_eoplus.problem.derivatives.row_gradients import Slopes
+from torch_eoplus.problem.derivatives.row_gradients import RowGradients
 
 _REJECTED = 1e3
 """Added to the score of a rejected candidate, which is above any risk ratio that matters."""
@@ -46,56 +46,56 @@ Assess = Callable[[list[Moment], Moment], Assessment]
 
 def select_moments(
     sources: Sequence[SideInformation],
-    site: Site,
-    geometry: Geometry,
-    slopes: Slopes,
+    context: MomentContext,
+    curvature: LocalCurvature,
+    slopes: RowGradients,
     options: FitOptions,
     task: Task,
 ) -> tuple[list[Moment], list[SourceReport]]:
     """Return the moments to use, and reports on the candidates that were passed over."""
 
     def assess(others: list[Moment], candidate: Moment) -> Assessment:
-        if restates_gradient(candidate, geometry):
-            return Assessment(1.0, 0.0, evidence_at(candidate, geometry.at))
-        fit = ExplicitFit(geometry, slopes, [*others, candidate], options)
+        if restates_gradient(candidate, curvature):
+            return Assessment(1.0, 0.0, evidence_at(candidate, curvature.at))
+        fit = ExplicitFit(curvature, slopes, [*others, candidate], options)
         columns = torch.arange(len(fit.mean), device=fit.mean.device)
         own = columns[len(columns) - fit.sources[-1][1] :]
         joint = fit.adjust(columns)
         alone = fit.adjust(own) if others else joint
-        cost = _nearest_feasible(joint.matrix, fit.evidence, geometry, task)[1]
+        cost = _nearest_feasible(joint.matrix, fit.evidence, curvature, task)[1]
         return Assessment(joint.gain.ratio + cost, 1 - alone.gain.ratio, fit.evidence[own])
 
-    moments, reports = choose_moments(sources, site, task, assess)
-    moments, futile = without_futile(moments, geometry, task.guard)
+    moments, reports = choose_moments(sources, context, task, assess)
+    moments, futile = without_futile(moments, curvature, task.guard)
     return moments, reports + futile
 
 
 def choose_moments(
-    sources: Sequence[SideInformation], site: Site, task: Task, assess: Assess
+    sources: Sequence[SideInformation], context: MomentContext, task: Task, assess: Assess
 ) -> tuple[list[Moment], list[SourceReport]]:
     """Give each family's place to the candidate that adds most to the other sources."""
-    chosen = [None if isinstance(s, MomentFamily) else s.moment(site) for s in sources]
+    chosen = [None if isinstance(s, MomentFamily) else s.moment(context) for s in sources]
     reports: list[SourceReport] = []
     for index, source in enumerate(sources):
         if isinstance(source, MomentFamily):
             others = [moment for moment in chosen if moment is not None]
-            contest = _Contest(source, site, task.guard, others, assess)
+            contest = _Contest(source, context, task.guard, others, assess)
             chosen[index], passed_over = contest.decide()
             reports += passed_over
     return [moment for moment in chosen if moment is not None], reports
 
 
 def feasible_adjustment(
-    matrix: Tensor, evidence: Evidence, geometry: Geometry, task: Task
+    matrix: Tensor, evidence: Evidence, curvature: LocalCurvature, task: Task
 ) -> Tensor:
     """Return H, changed as little as keeps θ̂ + H·M̄ feasible if it was chosen along with M."""
     if not any(isinstance(source, MomentFamily) for source in task.sources):
         return matrix
-    return _nearest_feasible(matrix, evidence, geometry, task)[0]
+    return _nearest_feasible(matrix, evidence, curvature, task)[0]
 
 
 def _nearest_feasible(
-    matrix: Tensor, evidence: Evidence, geometry: Geometry, task: Task
+    matrix: Tensor, evidence: Evidence, curvature: LocalCurvature, task: Task
 ) -> tuple[Tensor, float]:
     """Return the best H whose shift is feasible, and what that adds to the risk ratio.
 
@@ -104,14 +104,14 @@ def _nearest_feasible(
     """
     if task.constraint is None:
         return matrix, 0.0
-    theta, shift = geometry.at.theta, matrix @ evidence.mean
+    theta, shift = curvature.at.theta, matrix @ evidence.mean
     weights = Spectrum(evidence.covariance, MOMENT_CUTOFF)(evidence.mean)
     size = float(weights @ evidence.mean)
-    if size <= 0 or geometry.noise <= 0:
+    if size <= 0 or curvature.noise <= 0:
         return matrix, 0.0
-    steps = FeasibleSteps(task.constraint, geometry.product, theta)
-    change = steps(theta[None], -geometry.product(shift[None]), 1e-6) - shift
-    cost = float((change * geometry.product(change)).sum()) / size / geometry.noise
+    steps = FeasibleSteps(task.constraint, curvature.product, theta)
+    change = steps(theta[None], -curvature.product(shift[None]), 1e-6) - shift
+    cost = float((change * curvature.product(change)).sum()) / size / curvature.noise
     return matrix + change.T * weights / size, cost
 
 
@@ -128,12 +128,17 @@ class _Contest:
     """The selection within one family."""
 
     def __init__(
-        self, family: MomentFamily, site: Site, guard: bool, others: list[Moment], assess: Assess
+        self,
+        family: MomentFamily,
+        context: MomentContext,
+        guard: bool,
+        others: list[Moment],
+        assess: Assess,
     ) -> None:
-        self.family, self.site, self.guard = family, site, guard
+        self.family, self.context, self.guard = family, context, guard
         self.others, self.assess = others, assess
         self.domains = [
-            Domain(site, model, data, f"domain {index}")
+            Domain(context, model, data, f"domain {index}")
             for index, (model, data) in enumerate(family.domains)
         ]
 
@@ -149,7 +154,7 @@ class _Contest:
 
     def _judge(self, name: str, source: SideInformation, *, thorough: bool = True) -> _Entry:
         """Score a candidate. Unless `thorough`, skip the gain of one that a domain rejects."""
-        moment = replace(source.moment(self.site), name=name)
+        moment = replace(source.moment(self.context), name=name)
         tests = [(domain.evidence(source), domain.name) for domain in self.domains]
         worst = min(tests, key=lambda test: test[0].p_value(), default=None)
         if worst and worst[0].p_value() < self.family.delta / len(tests):
@@ -175,7 +180,7 @@ class _Contest:
         def score(position: np.ndarray) -> float:
             # Mirrored at the box's walls. Clipped to them, the simplex would collapse on one.
             inside = 1 - np.abs(position % 2 - 1)
-            name, source = self.family.member(inside.tolist(), self.site.linearization.theta)
+            name, source = self.family.member(inside.tolist(), self.context.linearization.theta)
             entry = self._judge(name, source, thorough=False)
             best[:] = [min([*best, entry], key=lambda one: one.score)]
             return entry.score

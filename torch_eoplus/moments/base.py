@@ -13,7 +13,7 @@ from torch_eoplus.problem.problem import Problem
 
 
 @dataclass(frozen=True)
-class Site:
+class MomentContext:
     """The model at the θ where side information is set up, with what a method can offer there.
 
     Attributes:
@@ -60,7 +60,7 @@ class SideInformation(ABC):
         return type(self).__name__
 
     @abstractmethod
-    def moment(self, site: Site) -> Moment:
+    def moment(self, context: MomentContext) -> Moment:
         """Return the claim as an explicit moment."""
 
 
@@ -76,7 +76,7 @@ class CallbackMoment(SideInformation):
         name = getattr(self.callback, "__name__", type(self.callback).__name__)
         return "callback" if name == "<lambda>" else name
 
-    def moment(self, site: Site) -> Moment:
+    def moment(self, context: MomentContext) -> Moment:
         """Return the callback with its Jacobian, which is smoothed if the callback jumps."""
         label = f"the moment `{self.name}`"
         return Moment(

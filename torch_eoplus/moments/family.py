@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_eoplus.errors import InputError, InputTypeError, UnsupportedError
-from torch_eoplus.moments.base import Moment, SideInformation, Site
+from torch_eoplus.moments.base import Moment, MomentContext, SideInformation
 from torch_eoplus.moments.sources import as_sources
 from torch_eoplus.problem.data.columns import Callback
 from torch_eoplus.problem.data.tables import as_tensor
@@ -71,7 +71,7 @@ class MomentFamily(SideInformation):
         candidate = self.make(phi.to(like) if phi.ndim else float(phi))
         return f"{self.name}(φ={text})", _single(candidate)
 
-    def moment(self, site: Site) -> Moment:
+    def moment(self, context: MomentContext) -> Moment:
         """Refuse: a family has no moment until a method has selected one."""
         raise UnsupportedError(
             f"{self.name} is a choice between moments, which only ControlVariateCorrector makes. "

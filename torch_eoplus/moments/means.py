@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_eoplus.arguments import require_function
 from torch_eoplus.errors import InputError
-from torch_eoplus.moments.base import Moment, SideInformation, Site
+from torch_eoplus.moments.base import Moment, MomentContext, SideInformation
 from torch_eoplus.problem.data.columns import RowFunction, per_row
 from torch_eoplus.problem.data.rows import Rows
 from torch_eoplus.problem.data.tables import as_tensor, require_finite
@@ -51,9 +51,9 @@ class KnownMean(SideInformation):
         """What reports call this source."""
         return self._name or super().name
 
-    def moment(self, site: Site) -> Moment:
+    def moment(self, context: MomentContext) -> Moment:
         """Return membership·(statistic − mean)."""
-        problem = site.problem
+        problem = context.problem
         statistic, members = self._columns(problem)
         mean = _fitted_to(self.mean, statistic, "`mean`")
         shares = problem.rows.mean(members)
@@ -105,9 +105,9 @@ class TailProbability(SideInformation):
                 "Give a fraction strictly between 0 and 1, not a percentage."
             )
 
-    def moment(self, site: Site) -> Moment:
+    def moment(self, context: MomentContext) -> Moment:
         """Return 1{target > threshold} − probability."""
-        exceeds = self._exceeds(site.problem)
+        exceeds = self._exceeds(context.problem)
         probability = _fitted_to(self.probability, exceeds, "`probability`")
         return Moment(
             self.name,
@@ -137,12 +137,14 @@ class AuxiliaryMean(SideInformation):
         self.statistic = require_function(statistic, "statistic")
         self.data = data
 
-    def moment(self, site: Site) -> Moment:
+    def moment(self, context: MomentContext) -> Moment:
         """Return the statistic less its mean in the other sample."""
         label = f"the statistic of {self.name}"
-        batches = site.problem.read(self.data, f"the data of {self.name}")
+        batches = context.problem.read(self.data, f"the data of {self.name}")
         other = per_row(self.statistic, batches, None, label).double()
-        rows = Rows(other.new_full((len(other),), not batches.borrowed), None, site.problem.ranks)
+        rows = Rows(
+            other.new_full((len(other),), not batches.borrowed), None, context.problem.ranks
+        )
         if rows.count < 2:
             raise InputError(
                 f"The data of {self.name} has one row, so its error is unknown. "

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from torch_eoplus.errors import InputError, UnsupportedError
-from torch_eoplus.moments.base import Moment, Site
+from torch_eoplus.moments.base import Moment, MomentContext
 from torch_eoplus.moments.scores import Score, huber_like_score, learn_score
 from torch_eoplus.moments.terms import GradientShaped, RowObjective, Term, Tilt, check_size
 from torch_eoplus.problem.data.rows import Rows
 from torch_eoplus.problem.derivatives.linearization import Linearization
 from torch_eoplus.problem.derivatives.means import hessian_product
-from torch_eoplus.problem.derivatives.row_gradients import Slopes
+from torch_eoplus.problem.derivatives.row_gradients import RowGradients
 from torch_eoplus.problem.losses.smoothing import robust_scale
 from torch_eoplus.problem.problem import Problem
 
@@ -44,20 +44,20 @@ class SymmetricNoise(GradientShaped):
         self.powers = None if powers is None else tuple(int(power) for power in powers)
         self.full_when_small = powers is not None
 
-    def terms(self, site: Site) -> list[Term]:
+    def terms(self, context: MomentContext) -> list[Term]:
         """Return the learned loss, or one term for each power."""
-        _require_symmetric_loss(site, self.name)
+        _require_symmetric_loss(context, self.name)
         if self.powers is None:
-            return _learned_terms(site, odd=True)
-        return [_power_term(site, power) for power in self.powers]
+            return _learned_terms(context, odd=True)
+        return [_power_term(context, power) for power in self.powers]
 
-    def moment(self, site: Site) -> Moment:
+    def moment(self, context: MomentContext) -> Moment:
         """Return (∂output/∂θ)ᵀ·eᵏ for each power k, with its exact Jacobian."""
         powers = self.powers
         if powers is None:
-            return super().moment(site)
-        _require_symmetric_loss(site, self.name)
-        check_size(self.name, site.problem, len(powers) * site.problem.space.size)
+            return super().moment(context)
+        _require_symmetric_loss(context, self.name)
+        check_size(self.name, context.problem, len(powers) * context.problem.space.size)
 
         def values(problem: Problem, theta: Tensor) -> Tensor:
             at = Linearization(problem, theta)
@@ -81,10 +81,10 @@ class IndependentNoise(GradientShaped):
     loss puts it: at the mean residual for MSE, at a quantile for a pinball loss.
     """
 
-    def terms(self, site: Site) -> list[Term]:
+    def terms(self, context: MomentContext) -> list[Term]:
         """Return the learned loss."""
-        _require_residuals(site, self.name)
-        return _learned_terms(site, odd=False)
+        _require_residuals(context, self.name)
+        return _learned_terms(context, odd=False)
 
 
 @dataclass(frozen=True)
@@ -105,15 +105,15 @@ class _ScoreLoss(RowObjective):
         learned = torch.stack([s.integral(e) for s, e in zip(self.scores, errors.T, strict=True)])
         return self.curvature @ learned - self.problem.loss(outputs, self.problem.targets)
 
-    def slopes(self, outputs: Tensor) -> Slopes:
+    def slopes(self, outputs: Tensor) -> RowGradients:
         errors, outputs = self._recentred(outputs)
         psi = torch.stack([score(e) for score, e in zip(self.scores, errors.T, strict=True)], dim=1)
         own = self.problem.loss.slopes(outputs, self.problem.targets).reshape(psi.shape)
         slopes = -self.curvature * psi - own
         if self.levels is None:
-            return Slopes(slopes)
+            return RowGradients(slopes)
         centred = self.problem.rows.centred(slopes)
-        return Slopes(centred, centred)
+        return RowGradients(centred, centred)
 
     def curvatures(self, outputs: Tensor) -> Tensor | None:
         if self.levels is not None:
@@ -136,13 +136,13 @@ def residuals(problem: Problem, outputs: Tensor) -> Tensor:
     return problem.targets.reshape(rows, -1).double() - outputs.reshape(rows, -1).double()
 
 
-def _learned_terms(site: Site, *, odd: bool) -> list[Term]:
-    at, problem = site.linearization, site.problem
+def _learned_terms(context: MomentContext, *, odd: bool) -> list[Term]:
+    at, problem = context.linearization, context.problem
     rows = problem.rows
     errors = raw = residuals(problem, at.outputs)
     level = rows.mean(errors)
-    if site.leverage is not None:
-        errors = errors / (1 - site.leverage.clamp(max=0.75)).sqrt()
+    if context.leverage is not None:
+        errors = errors / (1 - context.leverage.clamp(max=0.75)).sqrt()
     scales = robust_scale(errors, rows)
     size = rows.mean(problem.targets.reshape(errors.shape).double().square()).sqrt()
     informative = scales > 30 * torch.finfo(at.theta.dtype).eps * size
@@ -180,17 +180,17 @@ def _variance_ratio(score: Score, errors: Tensor, rows: Rows) -> float:
     return variances[0] / variances[1] if min(variances) > 0 else 1.0
 
 
-def _power_term(site: Site, power: int) -> Term:
+def _power_term(context: MomentContext, power: int) -> Term:
     """Return eᵏ less the multiple of the loss's own slope that removes its dependence on θ."""
-    at = site.linearization
-    mean, trained = site.problem.rows.mean, residuals(site.problem, at.outputs)
+    at = context.linearization
+    mean, trained = context.problem.rows.mean, residuals(context.problem, at.outputs)
     multiple = mean(power * trained ** (power - 1)) / _mean_curvature(at)
     # A power that restates the loss's own slope cancels to rounding noise.
     remainder = mean((trained**power + multiple * at.slopes).abs())
     informative = remainder > 1e-3 * mean((trained**power).abs())
 
     def on(problem: Problem) -> Tilt:
-        outputs = at.outputs if problem is site.problem else problem.outputs_at(at.theta)
+        outputs = at.outputs if problem is context.problem else problem.outputs_at(at.theta)
         errors = residuals(problem, outputs)
         slopes = problem.loss.slopes(outputs, problem.targets).reshape(errors.shape)
         return Tilt((errors**power + multiple * slopes) * informative)
@@ -204,7 +204,7 @@ def _power_potential(output: Tensor, target: Tensor, power: int) -> Tensor:
 
 
 def _mean_curvature(at: Linearization) -> Tensor:
-    return at.problem.rows.mean(at.metric(torch.ones_like(at.slopes)))
+    return at.problem.rows.mean(at.output_curvature(torch.ones_like(at.slopes)))
 
 
 def _curve(score: Score, errors: Tensor, problem: Problem) -> Tensor:
@@ -217,15 +217,15 @@ def _curve(score: Score, errors: Tensor, problem: Problem) -> Tensor:
     return torch.stack([grid, problem.ranks.sum(shares)[1:-1] / width, score(grid)])
 
 
-def _require_residuals(site: Site, name: str) -> None:
+def _require_residuals(context: MomentContext, name: str) -> None:
     """Refuse a loss that is not a function of target − output."""
-    problem, outputs = site.problem, site.linearization.outputs
+    problem, outputs = context.problem, context.linearization.outputs
     if outputs.numel() == problem.targets.numel() and problem.loss.family in (None, "elementwise"):
         targets = problem.targets.to(outputs)
         sizes = residuals(problem, outputs).abs() + 1e-2 * outputs.reshape(len(outputs), -1).abs()
         move = float(problem.rows.mean(sizes).max()) or 1.0
         moved = problem.loss.slopes(outputs + 2 * move, targets + move)
-        if _agree(site, moved, problem.loss.slopes(outputs + move, targets)):
+        if _agree(context, moved, problem.loss.slopes(outputs + move, targets)):
             return
     raise UnsupportedError(
         f"{name} is a claim about the residuals of a regression, but this loss is not a function "
@@ -233,18 +233,20 @@ def _require_residuals(site: Site, name: str) -> None:
     )
 
 
-def _require_symmetric_loss(site: Site, name: str) -> None:
-    _require_residuals(site, name)
-    problem, outputs = site.problem, site.linearization.outputs
+def _require_symmetric_loss(context: MomentContext, name: str) -> None:
+    _require_residuals(context, name)
+    problem, outputs = context.problem, context.linearization.outputs
     zeros = torch.zeros_like(problem.targets, dtype=outputs.dtype)
     errors = residuals(problem, outputs).abs().reshape(outputs.shape).to(outputs) + 1e-20
-    if not _agree(site, problem.loss.slopes(errors, zeros), -problem.loss.slopes(-errors, zeros)):
+    if not _agree(
+        context, problem.loss.slopes(errors, zeros), -problem.loss.slopes(-errors, zeros)
+    ):
         raise UnsupportedError(
             f"{name} locates the centre of the noise, but this loss is asymmetric and aims "
             "elsewhere. Use IndependentNoise, InvariantMean or KnownMean."
         )
 
 
-def _agree(site: Site, left: Tensor, right: Tensor) -> bool:
-    mean = site.problem.rows.mean
+def _agree(context: MomentContext, left: Tensor, right: Tensor) -> bool:
+    mean = context.problem.rows.mean
     return float(mean((left - right).abs()).sum()) <= 0.02 * float(mean(right.abs()).sum())

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_eoplus.arguments import require_function
 from torch_eoplus.errors import InputError
-from torch_eoplus.moments.base import Site
+from torch_eoplus.moments.base import MomentContext
 from torch_eoplus.moments.terms import GradientShaped, Imitation, Term, Tilt, flat_outputs
 from torch_eoplus.problem.data.columns import RowFunction
 from torch_eoplus.problem.data.tables import is_table
@@ -33,7 +33,7 @@ class InvariantMean(GradientShaped):
         self.predict = require_function(predict, "predict")
         self.unlabeled = unlabeled
 
-    def terms(self, site: Site) -> list[Term]:
+    def terms(self, context: MomentContext) -> list[Term]:
         """Return ψ = target − mean, and with unlabelled rows the mean as their teacher."""
 
         def noise(problem: Problem) -> Tilt:
@@ -42,21 +42,21 @@ class InvariantMean(GradientShaped):
             )
 
         # A network that has memorised its noise hides it from h, but can be refitted to the mean.
-        mean = self._mean(site.problem)
-        is_linear = _noise_quantiles(site, mean) is None
+        mean = self._mean(context.problem)
+        is_linear = _noise_quantiles(context, mean) is None
 
         def imitation(problem: Problem, targets: Tensor) -> Imitation | None:
             pupil = _with_targets(problem, targets) if is_linear else None
             return None if pupil is None else Imitation(pupil, is_exact=True)
 
-        labelled = Term(noise, imitation=imitation(site.problem, mean))
+        labelled = Term(noise, imitation=imitation(context.problem, mean))
         if self.unlabeled is None:
             return [labelled]
-        in_sequences = isinstance(next(iter(site.problem.batches)), tuple | list)
+        in_sequences = isinstance(next(iter(context.problem.batches)), tuple | list)
         data = (self.unlabeled,) if in_sequences and is_table(self.unlabeled) else self.unlabeled
-        unlabelled = site.problem.on(data, "unlabeled", weighted=False, labelled=False)
+        unlabelled = context.problem.on(data, "unlabeled", weighted=False, labelled=False)
         mean = self._mean(unlabelled)
-        taught = _teacher_term(site, self._mean, unlabelled, mean)
+        taught = _teacher_term(context, self._mean, unlabelled, mean)
         return [labelled, replace(taught, imitation=imitation(unlabelled, mean))]
 
     def _mean(self, problem: Problem) -> Tensor:
@@ -77,23 +77,28 @@ class PredictionPowered(GradientShaped):
         self.predict = require_function(predict, "predict")
         self.unlabeled = unlabeled
 
-    def terms(self, site: Site) -> list[Term]:
+    def terms(self, context: MomentContext) -> list[Term]:
         """Return the gap between the teacher's gradients on spare and on labelled rows."""
-        unlabelled = site.problem.on(self.unlabeled, "unlabeled", weighted=False, labelled=False)
+        unlabelled = context.problem.on(self.unlabeled, "unlabeled", weighted=False, labelled=False)
         first = next(iter(unlabelled.batches))
-        if isinstance(first, Tensor) and not isinstance(next(iter(site.problem.batches)), Tensor):
+        if isinstance(first, Tensor) and not isinstance(
+            next(iter(context.problem.batches)), Tensor
+        ):
             raise InputError(
                 "`unlabeled` has inputs alone. Give (inputs, the teacher's predictions on them)."
             )
         targets = _as_predictions(unlabelled, unlabelled.targets, "The target of `unlabeled`")
-        return [_teacher_term(site, self._teacher, unlabelled, targets)]
+        return [_teacher_term(context, self._teacher, unlabelled, targets)]
 
     def _teacher(self, problem: Problem) -> Tensor:
         return _predictions(problem, self.predict, self.name)
 
 
 def _teacher_term(
-    site: Site, teacher: Callable[[Problem], Tensor], unlabelled: Problem, predictions: Tensor
+    context: MomentContext,
+    teacher: Callable[[Problem], Tensor],
+    unlabelled: Problem,
+    predictions: Tensor,
 ) -> Term:
     """Return mean(ψ·output) over spare rows less the same over labelled ones.
 
@@ -101,13 +106,13 @@ def _teacher_term(
     teacher estimates. Taken at the model class's own fit to the teacher, it is free of the part of
     the teacher's bias that the class can express, which would only add variance.
     """
-    home = site.problem
+    home = context.problem
     taught = teacher(home)
-    offsets = _noise_quantiles(site, taught)
-    theta = site.linearization.theta
+    offsets = _noise_quantiles(context, taught)
+    theta = context.linearization.theta
     pupil = _with_targets(unlabelled, predictions)
-    if site.fit is not None and offsets is None and pupil is not None:
-        theta = site.fit(pupil)
+    if context.fit is not None and offsets is None and pupil is not None:
+        theta = context.fit(pupil)
 
     def slopes(problem: Problem, predicted: Tensor) -> Tensor:
         outputs = problem.outputs_at(theta)
@@ -120,7 +125,7 @@ def _teacher_term(
     return Term(
         lambda problem: Tilt(-slopes(problem, taught if problem is home else teacher(problem))),
         reference=(unlabelled, Tilt(slopes(unlabelled, predictions))),
-        imitation=_imitation(site, taught, unlabelled, predictions) if offsets is None else None,
+        imitation=_imitation(context, taught, unlabelled, predictions) if offsets is None else None,
     )
 
 
@@ -138,9 +143,9 @@ def _expected_slopes(problem: Problem, outputs: Tensor, predictions: Tensor) -> 
     return total
 
 
-def _noise_quantiles(site: Site, taught: Tensor) -> Tensor | None:
+def _noise_quantiles(context: MomentContext, taught: Tensor) -> Tensor | None:
     """Return typical errors of the teacher, if the slope is not linear in the target."""
-    problem, outputs = site.problem, site.linearization.outputs
+    problem, outputs = context.problem, context.linearization.outputs
     if _has_classes(problem) or problem.loss.family == "probability":
         return None
     targets = _as_predictions(problem, problem.targets, "The target")
@@ -156,17 +161,17 @@ def _noise_quantiles(site: Site, taught: Tensor) -> Tensor | None:
 
 
 def _imitation(
-    site: Site, taught: Tensor, unlabelled: Problem, predictions: Tensor
+    context: MomentContext, taught: Tensor, unlabelled: Problem, predictions: Tensor
 ) -> Imitation | None:
     """Return the spare rows; for squared error, after the best line from teacher to label."""
-    problem, is_better = site.problem, False
+    problem, is_better = context.problem, False
     targets = _as_predictions(problem, problem.targets, "The target")
     mean, centred = problem.rows.mean, problem.rows.centred(taught)
     if problem.loss.is_squared:
         slope = (mean(centred * targets) / mean(centred.square())).nan_to_num(0, 0, 0)
         predictions = mean(targets) + slope * (predictions - mean(taught))
         recalibrated = (mean(targets) + slope * centred).reshape(problem.outputs.shape)
-        rivals = (recalibrated.to(problem.outputs), site.linearization.outputs)
+        rivals = (recalibrated.to(problem.outputs), context.linearization.outputs)
         teacher, model = (float(mean(problem.loss(rival, problem.targets))) for rival in rivals)
         is_better = teacher < model
     pupil = _with_targets(unlabelled, predictions)

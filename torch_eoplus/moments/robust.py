@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_eoplus.errors import InputError, LimitError
-from torch_eoplus.moments.base import Moment, Site
+from torch_eoplus.moments.base import Moment, MomentContext
 from torch_eoplus.moments.terms import GradientShaped, Term, Tilt, check_size
 from torch_eoplus.problem.derivatives.jumps import output_bandwidth
 from torch_eoplus.problem.derivatives.linearization import Linearization
@@ -33,23 +33,23 @@ class _LossWeighted(GradientShaped):
     def _weighting(self, at: Linearization) -> tuple[str, Weighting]:
         """Return the name for reports, and w."""
 
-    def terms(self, site: Site) -> list[Term]:
+    def terms(self, context: MomentContext) -> list[Term]:
         """Return the weighted slope less the multiple of the slope that frees it of θ."""
-        at = site.linearization
+        at = context.linearization
         weighting = self._weighting(at)[1]
         multiple = at.problem.rows.mean(_own_derivatives(at, weighting)) / _mean_curvature(at)
 
         def on(problem: Problem) -> Tilt:
-            outputs = at.outputs if problem is site.problem else problem.outputs_at(at.theta)
+            outputs = at.outputs if problem is context.problem else problem.outputs_at(at.theta)
             slopes = problem.loss.slopes(outputs, problem.targets).reshape(-1, at.width)
             return Tilt(_weighted_slopes(problem, outputs, weighting) - multiple * slopes)
 
         return [Term(on)]
 
-    def moment(self, site: Site) -> Moment:
+    def moment(self, context: MomentContext) -> Moment:
         """Return w(ℓ)·∇ℓ, with a Jacobian that counts the jumps of w and of ∇ℓ."""
-        home = site.linearization
-        check_size(self.name, site.problem, len(home.theta))
+        home = context.linearization
+        check_size(self.name, context.problem, len(home.theta))
         name, weighting = self._weighting(home)
 
         def values(problem: Problem, theta: Tensor) -> Tensor:
@@ -77,7 +77,7 @@ class LossCovariance(_LossWeighted):
         return self.name, lambda losses: losses - mean
 
     def _jacobian(self, at: Linearization, weighting: Weighting) -> Tensor:
-        if at.metric.smoothed:
+        if at.output_curvature.smoothed:
             return super()._jacobian(at, weighting)
 
         def potential(output: Tensor, target: Tensor) -> Tensor:
@@ -119,7 +119,7 @@ def _best_level(at: Linearization) -> float:
     """Return the level whose moment explains most of the slopes, beyond what noise would."""
     rows, slopes = at.problem.rows, at.slopes.double()
     # A threshold inside the kernel's window on a kink would only measure that kernel's bias.
-    levels = _LEVELS[2:] if at.metric.smoothed else _LEVELS
+    levels = _LEVELS[2:] if at.output_curvature.smoothed else _LEVELS
     weighting = _tail_weighting(at, levels)
     # Both have shape (rows, levels, k), and the second is in multiples of the loss's curvature.
     psi = _weighted_slopes(at.problem, at.outputs, weighting).transpose(0, 1)
@@ -138,7 +138,7 @@ def _losses(at: Linearization) -> Tensor:
 
 
 def _mean_curvature(at: Linearization) -> Tensor:
-    return at.problem.rows.mean(at.metric.diagonal()).clamp(min=1e-300)
+    return at.problem.rows.mean(at.output_curvature.diagonal()).clamp(min=1e-300)
 
 
 def _weighted_slopes(problem: Problem, outputs: Tensor, weighting: Weighting) -> Tensor:
@@ -156,7 +156,7 @@ def _derivative(at: Linearization, weighting: Weighting, output: int) -> Tensor:
         return _weighted_slopes(at.problem, at.outputs + t * move, weighting)
 
     derivative = smoothed_derivative(path).nan_to_num(0, 0, 0) / bandwidth[output]
-    kernel = at.metric.kernel
+    kernel = at.output_curvature.kernel
     if kernel is None:
         return derivative
     # Pooled like the loss's curvature, so that the noise of the two cancels.

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torch_eoplus.errors import LimitError
-from torch_eoplus.moments.base import Moment, SideInformation, Site
+from torch_eoplus.moments.base import Moment, MomentContext, SideInformation
 from torch_eoplus.problem.derivatives.linearization import Linearization
-from torch_eoplus.problem.derivatives.row_gradients import Slopes
+from torch_eoplus.problem.derivatives.row_gradients import RowGradients
 from torch_eoplus.problem.problem import Problem
 
 MOST_MOMENTS = 4096
@@ -25,7 +25,7 @@ class RowObjective(ABC):
         """Return shape (rows,)."""
 
     @abstractmethod
-    def slopes(self, outputs: Tensor) -> Slopes:
+    def slopes(self, outputs: Tensor) -> RowGradients:
         """Return the rows' gradients, whose mean is the gradient of the mean."""
 
     def curvatures(self, outputs: Tensor) -> Tensor | None:
@@ -43,9 +43,9 @@ class Tilt(RowObjective):
         """Return shape (rows,)."""
         return (self.psi * outputs.reshape(self.psi.shape).double()).sum(1)
 
-    def slopes(self, outputs: Tensor) -> Slopes:
+    def slopes(self, outputs: Tensor) -> RowGradients:
         """Return ψ."""
-        return Slopes(self.psi)
+        return RowGradients(self.psi)
 
 
 @dataclass(frozen=True)
@@ -94,16 +94,16 @@ class GradientShaped(SideInformation):
     """Whether the full adjustment is the better one once rows far outnumber its entries."""
 
     @abstractmethod
-    def terms(self, site: Site) -> list[Term]:
+    def terms(self, context: MomentContext) -> list[Term]:
         """Return one term for each function ψ; none if the residuals carry no information."""
 
-    def moment(self, site: Site) -> Moment:
+    def moment(self, context: MomentContext) -> Moment:
         """Return the rows' gradients of the terms: p columns for each."""
-        terms = self.terms(site) or [Term(lambda problem: Tilt(0 * flat_outputs(problem)))]
-        home = site.linearization
-        check_size(self.name, site.problem, len(terms) * len(home.theta))
+        terms = self.terms(context) or [Term(lambda problem: Tilt(0 * flat_outputs(problem)))]
+        home = context.linearization
+        check_size(self.name, context.problem, len(terms) * len(home.theta))
         references = [_reference(term, home) for term in terms]
-        objectives = [term.on(site.problem) for term in terms]
+        objectives = [term.on(context.problem) for term in terms]
 
         def values(problem: Problem, theta: Tensor) -> Tensor:
             at_home = problem is home.problem and theta is home.theta

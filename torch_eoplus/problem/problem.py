@@ -21,7 +21,7 @@ from torch_eoplus.problem.data.rows import Rows
 from torch_eoplus.problem.data.tables import require_finite
 from torch_eoplus.problem.data.trees import Batch
 from torch_eoplus.problem.losses.row_loss import Loss, RowLoss
-from torch_eoplus.problem.model.frozen_body import Tapes
+from torch_eoplus.problem.model.frozen_body import FrozenBody
 from torch_eoplus.problem.model.functional import FunctionalModel, Point
 from torch_eoplus.problem.model.parameters import Selection, named_parameters
 
@@ -128,7 +128,9 @@ class Problem:
     def outputs_at(self, theta: Tensor) -> Tensor:
         """Return the outputs of all of this rank's rows."""
         with torch.no_grad():
-            outputs = [self.tapes.replay(index, theta)[0] for index in range(len(self.tapes))]
+            outputs = [
+                self.frozen_body.replay(index, theta)[0] for index in range(len(self.frozen_body))
+            ]
             if len(outputs) < len(self.spans):
                 rest = islice(self.batches, len(outputs), None)
                 outputs += [self.run(theta, batch)[0] for batch in rest]
@@ -153,12 +155,12 @@ class Problem:
         self.batches = self.read(data, name)
 
     def _predict(self) -> None:
-        self.tapes = Tapes(self.model)
+        self.frozen_body = FrozenBody(self.model)
         pairs = []
         for batch in self.batches:
             with explaining(f"On {self.name}, the model", partial(self._how_called, batch)):
                 run = partial(output_and_target, self.forward, batch=batch)
-                pairs.append(self.tapes.record(self.theta, run))
+                pairs.append(self.frozen_body.record(self.theta, run))
         ends = torch.tensor([len(output) for output, _ in pairs], device="cpu").cumsum(0).tolist()
         self.spans = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
         shapes = {(output.shape[1:], target.shape[1:]) for output, target in pairs}

@@ -20,12 +20,12 @@ from torch_eoplus.methods.explicit import MOST_ADJUSTMENT_VALUES, FitOptions
 from torch_eoplus.methods.feasible import FeasibleSteps
 from torch_eoplus.methods.guard import review_moments
 from torch_eoplus.methods.local_curvature import (
-    DampedGeometry,
-    DenseGeometry,
-    Geometry,
+    DampedCurvature,
+    DenseCurvature,
+    LocalCurvature,
     SolveOptions,
 )
-from torch_eoplus.methods.regimes import site_of
+from torch_eoplus.methods.regimes import moment_context
 from torch_eoplus.methods.screening import without_futile
 from torch_eoplus.methods.selection import Assessment, choose_moments, feasible_adjustment
 from torch_eoplus.methods.stages import Stages
@@ -81,12 +81,12 @@ class _BootstrapStages(Stages):
     def run(self) -> Estimate:
         task = self.task
         moments, self.passed_over = choose_moments(
-            task.sources, site_of(self.geometry), task, self._assess
+            task.sources, moment_context(self.curvature), task, self._assess
         )
         if self.method.refit is None:
-            moments, futile = without_futile(moments, self.geometry, task.guard)
+            moments, futile = without_futile(moments, self.curvature, task.guard)
             self.passed_over += futile
-        if not moments and self.is_flexible:
+        if not moments and self.needs_damping:
             return self.conclude("bootstrap")
         fit = self._fit(moments)
         applied = fit.mean.new_zeros(len(self.settled), 0)
@@ -97,7 +97,7 @@ class _BootstrapStages(Stages):
             applied = feasible_adjustment(applied, fit.evidence, self._free, task)
             self.reviews.append(review)
             shift = applied @ fit.mean
-            if self.is_flexible and self.may_iterate and bool(applied.any()):
+            if self.needs_damping and self.may_iterate and bool(applied.any()):
                 scale = review.scale if task.guard else 1
                 shift = shift + scale * self._settling(moments, fit.mean, applied)
             self.shift = self._trusted(shift)
@@ -111,18 +111,18 @@ class _BootstrapStages(Stages):
         return replace(estimate, uncertainty=self._uncertainty(fit, applied, estimate.uncertainty))
 
     @cached_property
-    def _free(self) -> Geometry:
-        """The geometry in all directions, since a refit may leave a constraint's face."""
-        geometry = self.geometry
-        if isinstance(geometry, DenseGeometry) and geometry.face is not None:
-            return DenseGeometry(geometry.at, geometry.options)
-        return geometry
+    def _free(self) -> LocalCurvature:
+        """The curvature in all directions, since a refit may leave a constraint's face."""
+        curvature = self.curvature
+        if isinstance(curvature, DenseCurvature) and curvature.face is not None:
+            return DenseCurvature(curvature.at, curvature.options)
+        return curvature
 
     def _settling(self, moments: Sequence[Moment], mean: Tensor, matrix: Tensor) -> Tensor:
         """Finish a network's training along the columns of H, as `ExplicitFit.settling` does."""
-        geometry, problem, directions = self.geometry, self.task.problem, matrix.T[matrix.any(0)]
-        curvature = Spectrum(directions @ geometry.product(directions).T, 1e-6)
-        step = -curvature(directions @ geometry.gradient.double()) @ directions
+        curvature, problem, directions = self.curvature, self.task.problem, matrix.T[matrix.any(0)]
+        inverse = Spectrum(directions @ curvature.product(directions).T, 1e-6)
+        step = -inverse(directions @ curvature.gradient.double()) @ directions
         theta = (self.settled + step).to(self.settled)
         moved = torch.cat([problem.rows.mean(moment.values(problem, theta)) for moment in moments])
         return step + matrix @ (moved - mean)
@@ -149,16 +149,16 @@ class _BootstrapStages(Stages):
         refit: Refit
         if method.refit is not None:
             refit = UserRefit(resamples, method.refit)
-        elif isinstance(self._free, DampedGeometry):
+        elif isinstance(self._free, DampedCurvature):
             refit = ProximalRefit(resamples, self._free, task.constraint)
         else:
-            assert isinstance(self._free, DenseGeometry)
+            assert isinstance(self._free, DenseCurvature)
             refit = WarmRefit(resamples, self._free, task.constraint)
         selects = any(isinstance(source, MomentFamily) for source in task.sources)
         return Replications(resamples, refit, self._free, count, keep=selects)
 
     def _width(self, moments: Sequence[Moment]) -> int:
-        at = self.geometry.at
+        at = self.curvature.at
         return sum(moment.values(at.problem, at.theta).shape[1] for moment in moments)
 
     def _assess(self, others: list[Moment], candidate: Moment) -> Assessment:
@@ -213,16 +213,18 @@ class _BootstrapStages(Stages):
         self, fit: BootstrapFit, applied: Tensor, analytic: Uncertainty
     ) -> Uncertainty | str:
         """Return the replications' covariance, for a model to which intervals apply."""
-        geometry = self._free
-        assert isinstance(geometry, DenseGeometry)
-        units = geometry.rows.effective_count
-        spent = geometry.spectrum.rank / geometry.at.width if geometry.rows.clusters is None else 1
+        curvature = self._free
+        assert isinstance(curvature, DenseCurvature)
+        units = curvature.rows.effective_count
+        spent = (
+            curvature.spectrum.rank / curvature.at.width if curvature.rows.clusters is None else 1
+        )
         freedom = min(units - spent, fit.count - 1) - int(applied.any(0).sum())
-        if not geometry.exact or freedom < 5:
+        if not curvature.exact or freedom < 5:
             return "There are too few replications or rows for an interval. Use more of them."
         # Resampling sees residuals, which are smaller than the errors.
         covariance = fit.covariance(applied) * units / (units - spent)
-        covariance = geometry.root.T @ covariance @ geometry.root
+        covariance = curvature.root.T @ covariance @ curvature.root
         return replace(analytic, covariance=covariance, degrees_of_freedom=freedom)
 
 

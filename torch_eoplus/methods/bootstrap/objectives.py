@@ -45,9 +45,9 @@ class BatchedObjective:
 
     def _runs(self) -> Iterator[tuple[slice, Run]]:
         """Yield each batch's rows and forward pass, which skips a frozen body where it can."""
-        problem, taped = self.problem, len(self.problem.tapes)
+        problem, taped = self.problem, len(self.problem.frozen_body)
         for index in range(taped):
-            yield problem.spans[index], partial(problem.tapes.replay, index)
+            yield problem.spans[index], partial(problem.frozen_body.replay, index)
         if taped < len(problem.spans):
             rest: Iterator[Batch] = islice(problem.batches, taped, None)
             for span, batch in zip(problem.spans[taped:], rest, strict=True):

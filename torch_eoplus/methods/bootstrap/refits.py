@@ -16,7 +16,7 @@ from torch_eoplus.methods.bootstrap.minimize import HISTORY, Descent, minimize
 from torch_eoplus.methods.bootstrap.objectives import BatchedObjective
 from torch_eoplus.methods.bootstrap.resamples import Resamples
 from torch_eoplus.methods.feasible import FeasibleSteps
-from torch_eoplus.methods.local_curvature import DampedGeometry, DenseGeometry
+from torch_eoplus.methods.local_curvature import DampedCurvature, DenseCurvature
 from torch_eoplus.problem.derivatives.linearization import Linearization
 from torch_eoplus.problem.model.constraints import Constraint
 from torch_eoplus.problem.model.parameters import named_parameters
@@ -63,19 +63,19 @@ class WarmRefit(Refit):
     """Minimises each resample's objective from the trained parameters, which the rows pin down."""
 
     def __init__(
-        self, resamples: Resamples, geometry: DenseGeometry, constraint: Constraint | None
+        self, resamples: Resamples, curvature: DenseCurvature, constraint: Constraint | None
     ) -> None:
         self.resamples, self.objective = resamples, BatchedObjective(resamples.problem)
-        self.start, self.matrix, root = geometry.at.theta, geometry.matrix, geometry.root
-        kinked = geometry.at.metric.smoothed
+        self.start, self.matrix, root = curvature.at.theta, curvature.matrix, curvature.root
+        kinked = curvature.at.output_curvature.smoothed
         # Rounding, which is all that a model with no noise has left.
         rounding = torch.finfo(self.start.dtype).eps ** 2 * float(self._sizes(self.start[None]))
         self.has_minimum = not kinked and constraint is None
-        self.furthest = _RUNAWAY * (geometry.noise + 1e4 * rounding)
+        self.furthest = _RUNAWAY * (curvature.noise + 1e4 * rounding)
         self.together = replications_at_once(resamples)
         self.descent = Descent(
             precondition=lambda vectors: (vectors.double() @ root.T @ root).to(vectors),
-            tolerance=geometry.noise * (1e-4 if kinked else 1e-8) + rounding,
+            tolerance=curvature.noise * (1e-4 if kinked else 1e-8) + rounding,
             iterations=100,
             learns=self.has_minimum,  # At kinks, the kernel curvature beats a learned one.
             feasible=_feasible(constraint, lambda vectors: vectors @ self.matrix, self.start),
@@ -106,20 +106,20 @@ class ProximalRefit(Refit):
     """
 
     def __init__(
-        self, resamples: Resamples, geometry: DampedGeometry, constraint: Constraint | None
+        self, resamples: Resamples, curvature: DampedCurvature, constraint: Constraint | None
     ) -> None:
-        problem, self.start = resamples.problem, geometry.at.theta
-        at = geometry.at if problem is geometry.problem else Linearization(problem, self.start)
+        problem, self.start = resamples.problem, curvature.at.theta
+        at = curvature.at if problem is curvature.problem else Linearization(problem, self.start)
         self.resamples, self.together = resamples, replications_at_once(resamples)
         self.objective = BatchedObjective(problem, at.slopes * problem.rows.shares[:, None])
         dense = len(self.start) <= _MOST_DENSE_PARAMETERS
-        matrix = geometry.gauss_newton.matrix if dense else None
-        least = geometry.damping - problem.weight_decay
+        matrix = curvature.gauss_newton.matrix if dense else None
+        least = curvature.damping - problem.weight_decay
         for multiple in _PENALTIES:
             self.penalty, self.is_restrained = multiple * least, multiple > 1
-            self.descent = self._descent(geometry, matrix, constraint)
+            self.descent = self._descent(curvature, matrix, constraint)
             # Every rank runs the same pilot, and the first decides in case rounding differs.
-            if geometry.problem.ranks.broadcast(_is_nearly_linear(at, self._pilot())):
+            if curvature.problem.ranks.broadcast(_is_nearly_linear(at, self._pilot())):
                 break
 
     def __call__(self, replications: Sequence[int]) -> tuple[Tensor, list[str | None]]:
@@ -141,21 +141,21 @@ class ProximalRefit(Refit):
         return torch.cat([self(range(i, min(i + self.together, _PILOTS)))[0] for i in starts])
 
     def _descent(
-        self, geometry: DampedGeometry, matrix: Tensor | None, constraint: Constraint | None
+        self, curvature: DampedCurvature, matrix: Tensor | None, constraint: Constraint | None
     ) -> Descent:
-        damping = self.penalty + geometry.problem.weight_decay
+        damping = self.penalty + curvature.problem.weight_decay
         product: Product
         precondition: Product
         if matrix is None:
-            diagonal = geometry.units + damping
+            diagonal = curvature.units + damping
             product, precondition = diagonal.mul, diagonal.reciprocal().mul
         else:
             # Long steps in nearly flat directions would leave the range in which it is linear.
-            damped = matrix + (damping + 1e-2 * geometry.units).diag()
+            damped = matrix + (damping + 1e-2 * curvature.units).diag()
             product = partial(torch.matmul, other=damped)
             precondition = partial(torch.matmul, other=damped.inverse().to(self.start))
         feasible = _feasible(constraint, product, self.start)
-        tolerance = 1e-3 * geometry.noise
+        tolerance = 1e-3 * curvature.noise
         return Descent(precondition, tolerance, _NETWORK_ITERATIONS, feasible is None, feasible)
 
 
@@ -230,7 +230,7 @@ def _is_nearly_linear(at: Linearization, thetas: Tensor) -> bool:
     moves = torch.stack([at.problem.outputs_at(theta) - at.outputs for theta in thetas])
     moves = moves.reshape(predicted.shape)
     missed, whole = (
-        float(at.problem.rows.mean(at.metric.root_transposed(one).square().sum((0, 2))))
+        float(at.problem.rows.mean(at.output_curvature.root_transposed(one).square().sum((0, 2))))
         for one in (moves - predicted, moves)
     )
     return missed <= whole

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_eoplus.errors import InputError, LimitError, SolverError
 from torch_eoplus.methods.bootstrap.refits import Refit
 from torch_eoplus.methods.bootstrap.resamples import Resamples
-from torch_eoplus.methods.local_curvature import Geometry
+from torch_eoplus.methods.local_curvature import LocalCurvature
 from torch_eoplus.moments.base import Moment
 from torch_eoplus.problem.data.tables import require_finite
 from torch_eoplus.progress import track
@@ -24,7 +24,7 @@ class Summary:
 
     Attributes:
         means: Each replication's M̄ at its own θ, shape (B, m).
-        sketch: Each one's θ − θ̂ in the geometry's coordinates, shape (B, r).
+        sketch: Each one's θ − θ̂ in the curvature's coordinates, shape (B, r).
         covariance: Of θ and M̄ over the replications, shape (p, m).
     """
 
@@ -41,13 +41,19 @@ class Replications:
     """
 
     def __init__(
-        self, resamples: Resamples, refit: Refit, geometry: Geometry, count: int, *, keep: bool
+        self,
+        resamples: Resamples,
+        refit: Refit,
+        curvature: LocalCurvature,
+        count: int,
+        *,
+        keep: bool,
     ) -> None:
         self.resamples, self.refit, self.count = resamples, refit, count
-        self.ranks, self.theta = geometry.problem.ranks, geometry.at.theta
+        self.ranks, self.theta = curvature.problem.ranks, curvature.at.theta
         self.failures: dict[int, str] = {}
         self._own = range(self.ranks.rank, count, self.ranks.size)
-        self._basis = geometry.product(geometry.directions.double())
+        self._basis = curvature.product(curvature.directions.double())
         if keep and count * len(self.theta) > MOST_KEPT_VALUES * self.ranks.size:
             raise LimitError(
                 f"Selecting among candidates keeps {count:,} refits of {len(self.theta):,} "

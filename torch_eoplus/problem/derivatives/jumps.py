@@ -37,10 +37,10 @@ def output_bandwidth(at: Linearization) -> Tensor:
     The slope over the curvature is the scale of the outputs' sampling error, in any units. A loss
     with kinks lends its own bandwidth, so that the errors of the two kernel estimates cancel.
     """
-    rows, metric = at.problem.rows, at.metric
-    if metric.kernel is not None:
-        return metric.kernel.bandwidth
-    scale = robust_scale(at.slopes, rows) / rows.mean(metric.diagonal())
+    rows, output_curvature = at.problem.rows, at.output_curvature
+    if output_curvature.kernel is not None:
+        return output_curvature.kernel.bandwidth
+    scale = robust_scale(at.slopes, rows) / rows.mean(output_curvature.diagonal())
     size = rows.mean(at.outputs.reshape(at.slopes.shape).abs())
     scale = torch.where(scale.isfinite() & (scale > 0), scale, torch.where(size > 0, size, 1))
     return (0.9 * scale * rows.count**-0.2).maximum(30 * torch.finfo(at.theta.dtype).eps * size)

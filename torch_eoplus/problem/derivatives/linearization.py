@@ -7,12 +7,16 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torch_eoplus.problem.derivatives.jacobians.cache_storage import Slabs
+from torch_eoplus.problem.derivatives.jacobians.cache_storage import CacheStorage
 from torch_eoplus.problem.derivatives.jacobians.general import GeneralJacobian
 from torch_eoplus.problem.derivatives.jacobians.layered import LayeredJacobian
-from torch_eoplus.problem.derivatives.jacobians.row_chunks import WORKING_ELEMENTS, pieces, profile
+from torch_eoplus.problem.derivatives.jacobians.row_chunks import (
+    WORKING_ELEMENTS,
+    profile,
+    row_chunks,
+)
 from torch_eoplus.problem.derivatives.jacobians.tracing import trace
-from torch_eoplus.problem.losses.output_curvature import OutputMetric, loss_metric
+from torch_eoplus.problem.losses.output_curvature import OutputCurvature, loss_curvature
 from torch_eoplus.problem.problem import Problem
 from torch_eoplus.progress import track
 
@@ -54,14 +58,14 @@ class Linearization:
         self.outputs = problem.outputs
         if theta is not None:
             with torch.no_grad():
-                outputs += [piece(theta) for _, piece in pieces(problem, *self._streamed)]
+                outputs += [chunk(theta) for _, chunk in row_chunks(problem, *self._streamed)]
             self.outputs = torch.cat(outputs).reshape(problem.outputs.shape)
 
     def _keep(self, room: int) -> list[Tensor]:
-        outputs, slabs = [], Slabs()
-        waiting = pieces(self.problem, self._copies) if self.layered and room else ()
-        for span, piece in track(waiting, "Caching") if len(self.problem.spans) > 4 else waiting:
-            traced = trace(piece, span, self._point, self._most_dense)
+        outputs, storage = [], CacheStorage()
+        waiting = row_chunks(self.problem, self._copies) if self.layered and room else ()
+        for span, chunk in track(waiting, "Caching") if len(self.problem.spans) > 4 else waiting:
+            traced = trace(chunk, span, self._point, self._most_dense)
             if traced is None:
                 self.layered = False
                 break
@@ -70,7 +74,7 @@ class Linearization:
                 break
             outputs.append(traced[0])
             is_crowded = len(self.kept) >= 2 and traced[1].nbytes > 2**20
-            self.kept.append((span, slabs.stored(traced[1]) if is_crowded else traced[1]))
+            self.kept.append((span, storage.stored(traced[1]) if is_crowded else traced[1]))
         return outputs
 
     @property
@@ -89,10 +93,10 @@ class Linearization:
         return slopes.reshape(-1, self.width)
 
     @cached_property
-    def metric(self) -> OutputMetric:
+    def output_curvature(self) -> OutputCurvature:
         """The curvature of each row's loss in its output."""
         problem = self.problem
-        return loss_metric(
+        return loss_curvature(
             problem.loss, self.outputs, problem.targets, problem.rows, len(self.theta)
         )
 
@@ -166,10 +170,10 @@ class Linearization:
         copies, start = self._streamed
         # A loop over single rows is too slow to repeat for every product.
         most_dense = self._most_dense if profile(self.problem).may_work("rows") else 0
-        for span, piece in pieces(self.problem, copies, max(start, first_row)):
-            traced = trace(piece, span, self._point, most_dense) if worth_tracing else None
+        for span, chunk in row_chunks(self.problem, copies, max(start, first_row)):
+            traced = trace(chunk, span, self._point, most_dense) if worth_tracing else None
             worth_tracing = traced is not None
-            yield span, GeneralJacobian(piece, self._point) if traced is None else traced[1]
+            yield span, GeneralJacobian(chunk, self._point) if traced is None else traced[1]
 
 
 def gradients(

@@ -10,7 +10,7 @@ from torch_eoplus.errors import UnsupportedError
 from torch_eoplus.problem.data.columns import Callback, as_rows
 from torch_eoplus.problem.data.trees import copied
 from torch_eoplus.problem.derivatives.jacobians.general import first_working, plain_pull
-from torch_eoplus.problem.derivatives.jacobians.row_chunks import Piece, pieces, profile
+from torch_eoplus.problem.derivatives.jacobians.row_chunks import RowChunk, profile, row_chunks
 from torch_eoplus.problem.problem import Problem
 
 RowPotential = Callable[[Tensor, Tensor], Tensor]
@@ -28,8 +28,8 @@ def hessian_product(
             "whose second derivative can be wrong with no error. Use curvature='gauss_newton'."
         )
 
-    def piece_mean(theta: Tensor, piece: Piece, shares: Tensor) -> Tensor:
-        return row_value(*piece.run(theta)) @ shares
+    def chunk_mean(theta: Tensor, chunk: RowChunk, shares: Tensor) -> Tensor:
+        return row_value(*chunk.run(theta)) @ shares
 
     def together(mean: Callable[[Tensor], Tensor], rows: int) -> Tensor:
         pull = torch.func.vjp(torch.func.grad(mean), theta)[1]
@@ -49,9 +49,9 @@ def hessian_product(
 
     vectors = vectors.to(theta.dtype)
     total = torch.zeros_like(vectors)
-    for span, piece in pieces(problem, 2):
-        mean = partial(piece_mean, piece=piece, shares=problem.rows.shares[span].to(theta.dtype))
-        ways = partial(together, mean, piece.rows), partial(in_turn, mean)
+    for span, chunk in row_chunks(problem, 2):
+        mean = partial(chunk_mean, chunk=chunk, shares=problem.rows.shares[span].to(theta.dtype))
+        ways = partial(together, mean, chunk.rows), partial(in_turn, mean)
         total += first_working(known, "hessian", *ways)
     return problem.ranks.sum(total)
 
@@ -60,9 +60,9 @@ def mean_jacobian(problem: Problem, theta: Tensor, callback: Callback, name: str
     """Return the Jacobian of mean(callback(model, batch)) as autograd sees it, shape (m, p)."""
     known = profile(problem)
 
-    def piece_mean(theta: Tensor, piece: Piece, shares: Tensor) -> Tensor:
+    def chunk_mean(theta: Tensor, chunk: RowChunk, shares: Tensor) -> Tensor:
         with problem.model.at(theta) as module:
-            values = as_rows(callback(module, copied(piece.batch)), len(shares), name, theta.device)
+            values = as_rows(callback(module, copied(chunk.batch)), len(shares), name, theta.device)
         return shares @ values.to(theta.dtype)
 
     def in_turn(mean: Callable[[Tensor], Tensor]) -> Tensor:
@@ -71,9 +71,9 @@ def mean_jacobian(problem: Problem, theta: Tensor, callback: Callback, name: str
         return plain_pull(mean, theta, basis)
 
     total = theta.new_zeros(())
-    for span, piece in pieces(problem, 1):
-        mean = partial(piece_mean, piece=piece, shares=problem.rows.shares[span].to(theta.dtype))
-        together = partial(torch.func.jacrev(mean, chunk_size=known.chunk(piece.rows)), theta)
+    for span, chunk in row_chunks(problem, 1):
+        mean = partial(chunk_mean, chunk=chunk, shares=problem.rows.shares[span].to(theta.dtype))
+        together = partial(torch.func.jacrev(mean, chunk_size=known.chunk(chunk.rows)), theta)
         total = total + first_working(
             known, f"jacobian of {name}", together, partial(in_turn, mean)
         )

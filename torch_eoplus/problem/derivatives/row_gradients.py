@@ -9,7 +9,7 @@ from torch_eoplus.problem.derivatives.linearization import Linearization
 
 
 @dataclass(frozen=True)
-class Slopes:
+class RowGradients:
     """Row i's gradient is gᵢ = Jᵢᵀ·totalᵢ − mean(J)ᵀ·centredᵢ.
 
     Attributes:
@@ -21,12 +21,12 @@ class Slopes:
     total: Tensor
     centred: Tensor | None = None
 
-    def plus(self, weight: float, other: "Slopes") -> "Slopes":
+    def plus(self, weight: float, other: "RowGradients") -> "RowGradients":
         """Return the slopes of this objective plus `weight` times another."""
         centred = self.centred
         if other.centred is not None:
             centred = weight * other.centred + (0 if centred is None else centred)
-        return Slopes(self.total + weight * other.total, centred)
+        return RowGradients(self.total + weight * other.total, centred)
 
     def along(self, responses: Tensor, rows: Rows) -> Tensor:
         """Return gᵢ·v, shape (rows, r), given the responses Jᵢv of shape (r, rows, k)."""

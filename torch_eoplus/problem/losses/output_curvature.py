@@ -14,7 +14,7 @@ MOST_METRIC_ELEMENTS = 2**28
 
 
 @dataclass(frozen=True)
-class OutputMetric:
+class OutputCurvature:
     """One positive semi-definite k × k matrix a row, held by a root: Hᵢ = LᵢLᵢᵀ.
 
     Attributes:
@@ -23,7 +23,7 @@ class OutputMetric:
             Lᵢ = diag(scaleᵢ)·(I − uuᵀ) at each position, with no k × k matrix.
         factor: Otherwise shape (rows, k, k), and Lᵢ = diag(scaleᵢ)·factorᵢ.
         smoothed: Whether the loss has kinks, so that this is a kernel estimate.
-        kernel: How that estimate was smoothed. Only the metric of all the rows has it.
+        kernel: How that estimate was smoothed. Only the curvature of all the rows has it.
         negative: The curvatures below zero that were left out, shape (rows, k), likewise.
     """
 
@@ -34,15 +34,15 @@ class OutputMetric:
     kernel: Kernel | None = None
     negative: Tensor | None = None
 
-    def __getitem__(self, rows: slice | Tensor) -> "OutputMetric":
+    def __getitem__(self, rows: slice | Tensor) -> "OutputCurvature":
         unit = None if self.unit is None else self.unit[rows]
         factor = None if self.factor is None else self.factor[rows]
-        return OutputMetric(self.scale[rows], unit, factor, self.smoothed)
+        return OutputCurvature(self.scale[rows], unit, factor, self.smoothed)
 
-    def weighted(self, weights: Tensor) -> "OutputMetric":
-        """Return the metric with row i's matrix multiplied by `weights[i]`, which is ≥ 0."""
+    def weighted(self, weights: Tensor) -> "OutputCurvature":
+        """Return the curvature with row i's matrix multiplied by `weights[i]`, which is ≥ 0."""
         scale = self.scale * weights.sqrt().to(self.scale)[:, None]
-        return OutputMetric(scale, self.unit, self.factor, self.smoothed)
+        return OutputCurvature(scale, self.unit, self.factor, self.smoothed)
 
     def __call__(self, vectors: Tensor) -> Tensor:
         """Return Hᵢvᵢ for vectors of shape (..., rows, k)."""
@@ -72,9 +72,9 @@ class OutputMetric:
         return (grouped - unit * (unit * grouped).sum(-2, keepdim=True)).flatten(-2)
 
 
-def loss_metric(
+def loss_curvature(
     loss: RowLoss, outputs: Tensor, targets: Tensor, rows: Rows, parameters: int = 1
-) -> OutputMetric:
+) -> OutputCurvature:
     """Return the loss's curvature at `outputs`, which have the model's own shape.
 
     For a model that ends in a log-softmax or a sigmoid, this is the matrix that makes Gauss-Newton
@@ -83,19 +83,19 @@ def loss_metric(
     """
     flat = outputs.reshape(len(outputs), -1)
     if loss.is_squared:
-        return OutputMetric(torch.full_like(flat, (2 / flat.shape[1]) ** 0.5))
+        return OutputCurvature(torch.full_like(flat, (2 / flat.shape[1]) ** 0.5))
     if loss.family == "probability":
         weight = loss.option("weight")
         weight = torch.ones_like(outputs) * (1 if weight is None else weight.to(outputs))
         variance = (flat * (1 - flat)).clamp(min=torch.finfo(flat.dtype).eps)
-        return OutputMetric((weight.reshape(flat.shape) / variance / flat.shape[1]).sqrt())
+        return OutputCurvature((weight.reshape(flat.shape) / variance / flat.shape[1]).sqrt())
     if loss.family == "logits":
-        return _softmax_metric(loss, outputs, targets)
-    smooth = _differentiated_metric(loss, outputs, targets)
+        return _softmax_curvature(loss, outputs, targets)
+    smooth = _differentiated_curvature(loss, outputs, targets)
     diagonal = smooth.diagonal()
     if _are_log_probabilities(outputs, rows) and not bool(rows.mean(diagonal).any()):
         mass = -loss.slopes(outputs, targets).sum(1, keepdim=True)
-        return OutputMetric((mass * outputs.exp()).clamp(min=0).sqrt().reshape(flat.shape))
+        return OutputCurvature((mass * outputs.exp()).clamp(min=0).sqrt().reshape(flat.shape))
     surface = LossSurface(loss, outputs, targets, rows)
     kinks = surface.kinks(diagonal)
     if kinks == "none":
@@ -105,15 +105,17 @@ def loss_metric(
     else:
         kernel = surface.searched_kernel(parameters)
     if kinks == "elsewhere" and flat.shape[1] > 1:
-        return replace(_coupled_metric(surface, kernel, smooth), smoothed=True, kernel=kernel)
+        return replace(_coupled_curvature(surface, kernel, smooth), smoothed=True, kernel=kernel)
     own = surface.derivative(kernel.bandwidth) / kernel.bandwidth
     # What autograd sees in every row needs no pooling; what it sees in a few is part of the kink.
     steady = diagonal.double().minimum(own).clamp(min=0) * (rows.mean(diagonal > 0) > 0.5)
     curvature = steady + kernel.pooled(own - steady, rows)
-    return OutputMetric(curvature.clamp(min=0).sqrt(), smoothed=True, kernel=kernel)
+    return OutputCurvature(curvature.clamp(min=0).sqrt(), smoothed=True, kernel=kernel)
 
 
-def _coupled_metric(surface: LossSurface, kernel: Kernel, smooth: OutputMetric) -> OutputMetric:
+def _coupled_curvature(
+    surface: LossSurface, kernel: Kernel, smooth: OutputCurvature
+) -> OutputCurvature:
     """Add the kinks of a loss that mixes a row's outputs, such as a portfolio's shortfall.
 
     Moving output j across a kink changes the slopes by a multiple of the kink's normal. The outer
@@ -130,10 +132,10 @@ def _coupled_metric(surface: LossSurface, kernel: Kernel, smooth: OutputMetric) 
         weight = normal[:, index].clamp(min=0) / normal.square().sum(1).clamp(min=1e-300)
         hidden += weight[:, None, None] * normal[:, :, None] * normal[:, None]
     factor = _root(total + kernel.pooled(hidden, surface.rows))
-    return OutputMetric(torch.ones_like(like) / bandwidth, factor=factor)
+    return OutputCurvature(torch.ones_like(like) / bandwidth, factor=factor)
 
 
-def _softmax_metric(loss: RowLoss, outputs: Tensor, targets: Tensor) -> OutputMetric:
+def _softmax_curvature(loss: RowLoss, outputs: Tensor, targets: Tensor) -> OutputCurvature:
     """Return mass·(diag(p) − ppᵀ); class weights and `ignore_index` only change the mass."""
     probabilities = outputs.double().softmax(1).reshape(len(outputs), outputs.shape[1], -1)
     # The slope is mass·p − c with c fixed, so two choices of p reveal the mass.
@@ -141,7 +143,7 @@ def _softmax_metric(loss: RowLoss, outputs: Tensor, targets: Tensor) -> OutputMe
     certain[:, 0] = 100
     mass = (loss.slopes(certain, targets) - loss.slopes(-certain, targets))[:, :1].clamp(min=0)
     scale = (mass.reshape(len(outputs), 1, -1) * probabilities).sqrt()
-    return OutputMetric(scale.flatten(1), unit=probabilities.sqrt())
+    return OutputCurvature(scale.flatten(1), unit=probabilities.sqrt())
 
 
 def _are_log_probabilities(outputs: Tensor, rows: Rows) -> bool:
@@ -150,7 +152,7 @@ def _are_log_probabilities(outputs: Tensor, rows: Rows) -> bool:
     return float(rows.mean(outputs.logsumexp(1).abs()).max()) < 1e-4
 
 
-def _differentiated_metric(loss: RowLoss, outputs: Tensor, targets: Tensor) -> OutputMetric:
+def _differentiated_curvature(loss: RowLoss, outputs: Tensor, targets: Tensor) -> OutputCurvature:
     flat = outputs.reshape(len(outputs), -1)
     width = flat.shape[1]
     pull = torch.func.vjp(lambda output: loss.slopes(output, targets), outputs)[1]
@@ -163,11 +165,11 @@ def _differentiated_metric(loss: RowLoss, outputs: Tensor, targets: Tensor) -> O
     probe = torch.linspace(1, 2, width, dtype=flat.dtype, device=flat.device).square()
     elementwise = width == 1 or loss.family == "elementwise"
     if elementwise or torch.allclose(product(probe), diagonal * probe, rtol=1e-5, atol=0):
-        return OutputMetric(diagonal.clamp(min=0).sqrt(), negative=diagonal.clamp(max=0))
+        return OutputCurvature(diagonal.clamp(min=0).sqrt(), negative=diagonal.clamp(max=0))
     _check_size(flat)
     basis = torch.eye(width, dtype=flat.dtype, device=flat.device)
     matrices = torch.stack([product(e) for e in basis], dim=1)
-    return OutputMetric(torch.ones_like(flat), factor=_root(matrices))
+    return OutputCurvature(torch.ones_like(flat), factor=_root(matrices))
 
 
 def _root(matrices: Tensor) -> Tensor:

@@ -25,7 +25,7 @@ class _Slot:
     index: int
 
 
-class Tapes:
+class FrozenBody:
     """For each batch, the operations that depend on θ, with their other arguments as constants."""
 
     def __init__(self, model: FunctionalModel) -> None:

@@ -15,7 +15,7 @@ _SLAB_BYTES = 2**26
 _ALIGNMENT = 64
 
 
-class Slabs:
+class CacheStorage:
     """Hands out stretches of large allocations."""
 
     def __init__(self) -> None:

@@ -12,7 +12,7 @@ from torch_eoplus.errors import EOPlusError, UnsupportedError
 from torch_eoplus.problem.data import trees
 from torch_eoplus.problem.data.trees import Batch
 from torch_eoplus.problem.derivatives.jacobians.layered import LayeredJacobian
-from torch_eoplus.problem.derivatives.jacobians.row_chunks import Piece, Profile, profile
+from torch_eoplus.problem.derivatives.jacobians.row_chunks import Profile, RowChunk, profile
 from torch_eoplus.problem.model.parameters import ParameterSpace
 
 T = TypeVar("T")
@@ -26,18 +26,20 @@ class GeneralJacobian:
     With `names`, it has only the columns of those parameters.
     """
 
-    def __init__(self, piece: Piece, theta: Tensor, names: Collection[str] | None = None) -> None:
-        self._piece, self._theta, self._names = piece, theta, names
-        self._profile = profile(piece.problem)
-        self._values = piece.problem.space.unflatten(theta)
+    def __init__(
+        self, chunk: RowChunk, theta: Tensor, names: Collection[str] | None = None
+    ) -> None:
+        self._chunk, self._theta, self._names = chunk, theta, names
+        self._profile = profile(chunk.problem)
+        self._values = chunk.problem.space.unflatten(theta)
         free = {n: v for n, v in self._values.items() if names is None or n in names}
         self._space = ParameterSpace(free)
         self._point = theta if names is None else self._space.flatten(free)
-        self.rows, self.width = piece.rows, piece.problem.outputs[0].numel()
+        self.rows, self.width = chunk.rows, chunk.problem.outputs[0].numel()
         self.size = self._space.size
 
     def __getitem__(self, rows: slice | Tensor) -> "GeneralJacobian":
-        return GeneralJacobian(self._piece[rows], self._theta, self._names)
+        return GeneralJacobian(self._chunk[rows], self._theta, self._names)
 
     def push(self, directions: Tensor) -> Tensor:
         """Return Jᵢv, shape (r, rows, k)."""
@@ -76,8 +78,8 @@ class GeneralJacobian:
         basis = torch.diag(self._point.new_ones(self.width))
         return self._by_row(basis.expand(self.rows, -1, -1))
 
-    def _outputs(self, point: Tensor, piece: Piece | None = None) -> Tensor:
-        return (piece or self._piece)(self._values | self._space.unflatten(point))
+    def _outputs(self, point: Tensor, chunk: RowChunk | None = None) -> Tensor:
+        return (chunk or self._chunk)(self._values | self._space.unflatten(point))
 
     def _each(self, function: Callable[[Tensor], Tensor], vectors: Tensor) -> Tensor:
         chunk = self._profile.chunk(self.rows)
@@ -87,17 +89,17 @@ class GeneralJacobian:
 
     def _by_row(self, cotangents: Tensor) -> Tensor:
         """Map each row's own cotangents, (rows, count, k), to (rows, count, size)."""
-        piece = self._piece
+        chunk = self._chunk
 
         def one_row(tensors: list[Tensor], own: Tensor) -> Tensor:
             waiting = iter(tensors)
-            row: Batch = trees.map_tensors(lambda _: next(waiting)[None], piece.batch)
-            alone = Piece(piece.problem, row, 1)
+            row: Batch = trees.map_tensors(lambda _: next(waiting)[None], chunk.batch)
+            alone = RowChunk(chunk.problem, row, 1)
             pull = torch.func.vjp(lambda point: self._outputs(point, alone)[0], self._point)[1]
             return torch.func.vmap(pull)(own)[0]
 
         def together() -> Tensor:
-            return torch.func.vmap(one_row)(trees.tensors(piece.batch), cotangents)
+            return torch.func.vmap(one_row)(trees.tensors(chunk.batch), cotangents)
 
         def in_turn() -> Tensor:
             return torch.stack(
@@ -107,7 +109,7 @@ class GeneralJacobian:
                 ]
             )
 
-        if not piece.divisible:
+        if not chunk.divisible:
             return in_turn()
         return first_working(self._profile, "rows", together, in_turn)
 

@@ -1,4 +1,4 @@
-"""The rows in pieces small enough to differentiate, and what is known of the model on them."""
+"""The rows in chunks small enough to differentiate, and what is known of the model on them."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -25,7 +25,7 @@ _PROBE_ROWS = 5
 
 
 @dataclass(frozen=True)
-class Piece:
+class RowChunk:
     """Some rows of one batch, as a function of θ.
 
     Attributes:
@@ -44,7 +44,7 @@ class Piece:
         if self.tape is None:
             output, target = self.problem.run(point, self.batch)
         else:
-            output, target = self.problem.tapes.replay(self.tape, point)
+            output, target = self.problem.frozen_body.replay(self.tape, point)
         if self.selection is None:
             return output, target
         return output[self.selection], target[self.selection]
@@ -59,12 +59,12 @@ class Piece:
         has_rows = self.selection is None and trees.plain_rows(self.batch) == self.rows
         return has_rows and profile(self.problem).runs_on_fewer_rows(self.problem)
 
-    def __getitem__(self, rows: slice | Tensor) -> "Piece":
+    def __getitem__(self, rows: slice | Tensor) -> "RowChunk":
         chosen = torch.arange(self.rows, device=self.problem.theta.device)[rows]
         if isinstance(rows, slice) and len(chosen) == self.rows:
             return self
         if self.divisible:
-            return Piece(self.problem, trees.take(self.batch, rows), len(chosen))
+            return RowChunk(self.problem, trees.take(self.batch, rows), len(chosen))
         selection = chosen if self.selection is None else self.selection[chosen]
         return replace(self, rows=len(chosen), selection=selection)
 
@@ -91,10 +91,10 @@ class Profile:
         if self.is_linear:
             self.activations = len(problem.theta) // problem.outputs.shape[1]
             self.activations += problem.outputs.shape[1]
-        elif problem.tapes:
-            self._measure(Piece(problem, None, rows, tape=0))
+        elif problem.frozen_body:
+            self._measure(RowChunk(problem, None, rows, tape=0))
         elif not self.runs_on_fewer_rows(problem):
-            self._measure(Piece(problem, next(iter(problem.batches)), rows))
+            self._measure(RowChunk(problem, next(iter(problem.batches)), rows))
 
     def runs_on_fewer_rows(self, problem: Problem) -> bool:
         """Tell whether batches can be cut, and refuse a model whose rows depend on each other."""
@@ -103,7 +103,7 @@ class Profile:
             self._divisible = trees.plain_rows(batch) == rows
             if self._divisible:
                 count = max(1, min(_PROBE_ROWS, rows - 1))
-                few = Piece(problem, trees.take(batch, slice(0, count)), count)
+                few = RowChunk(problem, trees.take(batch, slice(0, count)), count)
                 torch.rand(7, device=problem.theta.device)  # A random model must draw anew.
                 try:
                     self._measure(few)
@@ -114,8 +114,8 @@ class Profile:
                     self._divisible = False  # The model fixes the size of its batches.
         return self._divisible
 
-    def _measure(self, piece: Piece) -> None:
-        problem, count = piece.problem, 0
+    def _measure(self, chunk: RowChunk) -> None:
+        problem, count = chunk.problem, 0
         theta = problem.theta.detach().requires_grad_()
         weights = {t.untyped_storage().data_ptr() for t in problem.model.module.parameters()}
         weights.add(theta.untyped_storage().data_ptr())
@@ -129,11 +129,11 @@ class Profile:
             torch.enable_grad(),
             torch.autograd.graph.saved_tensors_hooks(counted, lambda _: theta),
         ):
-            output = piece(theta)
-        # The first measurement stands, since the pieces must be the same on every pass.
-        self.activations = self.activations or count // piece.rows + output.shape[1]
+            output = chunk(theta)
+        # The first measurement stands, since the chunks must be the same on every pass.
+        self.activations = self.activations or count // chunk.rows + output.shape[1]
         self.custom_functions |= _custom_functions(output)
-        expected = problem.outputs[: piece.rows].reshape(output.shape)
+        expected = problem.outputs[: chunk.rows].reshape(output.shape)
         if bool((output - expected).abs().max() > 1e-2 * problem.outputs.abs().max()):
             raise UnsupportedError(
                 "The model's output for a row changes with the other rows of its batch, or from "
@@ -160,16 +160,18 @@ def profile(problem: Problem) -> Profile:
     return _PROFILES[problem.batches]
 
 
-def pieces(problem: Problem, copies: int, first_row: int = 0) -> Iterator[tuple[slice, Piece]]:
-    """Yield pieces with room for `copies` of their activations, from the one with `first_row`."""
+def row_chunks(
+    problem: Problem, copies: int, first_row: int = 0
+) -> Iterator[tuple[slice, RowChunk]]:
+    """Yield chunks with room for `copies` of their activations, from the one with `first_row`."""
     most = max(1, WORKING_ELEMENTS // (copies * profile(problem).activations))
     skipped = sum(span.stop <= first_row for span in problem.spans)
     if skipped == len(problem.spans):
         return
     batches = enumerate(zip(problem.spans, problem.batches, strict=True))
     for index, (span, batch) in islice(batches, skipped, None):
-        tape = index if index < len(problem.tapes) else None
-        whole = Piece(problem, batch, span.stop - span.start, tape)
+        tape = index if index < len(problem.frozen_body) else None
+        whole = RowChunk(problem, batch, span.stop - span.start, tape)
         if whole.rows <= most or tape is not None or not whole.divisible:
             yield span, whole
             continue

@@ -18,39 +18,43 @@ from torch_eoplus.problem.derivatives.jacobians.parts import (
     Part,
     SharedPart,
 )
-from torch_eoplus.problem.derivatives.jacobians.row_chunks import WORKING_ELEMENTS, Piece, profile
+from torch_eoplus.problem.derivatives.jacobians.row_chunks import (
+    WORKING_ELEMENTS,
+    RowChunk,
+    profile,
+)
 
 _ONE_MATRIX = 64
 """Up to this many parameters, one dense matrix is faster than a part for each."""
 
 _MOST_SLOPES = 8 * WORKING_ELEMENTS
-"""A piece that could not be cut down to this is left to the general path."""
+"""A chunk that could not be cut down to this is left to the general path."""
 
 
 def trace(
-    piece: Piece, span: slice, theta: Tensor, most_dense: int
+    chunk: RowChunk, span: slice, theta: Tensor, most_dense: int
 ) -> tuple[Tensor, LayeredJacobian] | None:
-    """Return the piece's outputs and Jacobian.
+    """Return the chunk's outputs and Jacobian.
 
     A parameter is held by its layer only if autograd finds no other use of it, and the layer's
     positions each belong to one row. The others get dense columns by the general path.
 
     Args:
-        piece: The rows.
+        chunk: The rows.
         span: Their place in the problem, under which the check of their layers is remembered.
         theta: Where to differentiate.
         most_dense: Return None rather than give more parameters than this to the general path.
     """
-    problem, space = piece.problem, piece.problem.space
-    if piece.rows * problem.outputs[0].numel() * profile(problem).activations > _MOST_SLOPES:
+    problem, space = chunk.problem, chunk.problem.space
+    if chunk.rows * problem.outputs[0].numel() * profile(problem).activations > _MOST_SLOPES:
         return None
-    if profile(problem).is_linear and isinstance(piece.batch, tuple | list):
-        inputs = piece.batch[0]
-        if inputs.ndim == 2 and inputs.layout == torch.strided and piece.selection is None:
+    if profile(problem).is_linear and isinstance(chunk.batch, tuple | list):
+        inputs = chunk.batch[0]
+        if inputs.ndim == 2 and inputs.layout == torch.strided and chunk.selection is None:
             return _linear_model(inputs, space.unflatten(theta))
     leaves = {n: v.detach().clone().requires_grad_() for n, v in space.unflatten(theta).items()}
     with torch.enable_grad(), LayerRecorder(leaves) as recorder:
-        output = piece(leaves)
+        output = chunk(leaves)
     if not output.requires_grad or not recorder.inputs_intact:
         return None
     slopes, others = _differentiate(output, recorder.calls, leaves)
@@ -60,7 +64,7 @@ def trace(
     strides = known.get(key)
     if strides is None:
         strides = _row_strides(output, calls, reached)
-        if all(bool(own[0].any()) for own in reached):  # Slopes of zero would fit any layout.
+        if all(bool(own[0].any()) for own in reached):  # RowGradients of zero would fit any layout.
             known[key] = strides
 
     by_name: dict[str, list[Part]] = defaultdict(list)
@@ -68,7 +72,7 @@ def trace(
         if stride is None:
             others |= {weight.name for weight in (call.weight, call.bias) if weight}
             continue
-        for name, part in _parts(call, own, piece.rows, stride):
+        for name, part in _parts(call, own, chunk.rows, stride):
             by_name[name].append(part)
     merged = {name: _merged(own) for name, own in by_name.items() if name not in others}
     others |= {name for name, own in merged.items() if not own}
@@ -76,7 +80,7 @@ def trace(
     if sum(leaves[name].numel() for name in others) > most_dense or not (parts or others):
         return None
     if others:
-        columns = GeneralJacobian(piece, theta, others).dense()
+        columns = GeneralJacobian(chunk, theta, others).dense()
         spans = {name: own for name, own in recorder.spans.items() if name in others}
         blocks = columns.split([leaves[name].numel() for name in spans], dim=2)
         parts += map(DensePart, spans.values(), map(Tensor.contiguous, blocks))
