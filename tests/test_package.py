@@ -22,7 +22,7 @@ LAYERS = [
     {"influence"},
     {"moments"},
     {"methods"},
-    {"correction", "corrector"},
+    {"correction", "corrector", "released_pickles"},
     {"baselines", "contextual", "lightning", "metrics", "plots"},
 ]
 PUBLIC = [

@@ -1,6 +1,6 @@
 """Improve a trained PyTorch model with side information and no new labels."""
 
-from torch_eoplus import projections
+from torch_eoplus import projections, released_pickles  # noqa: F401
 from torch_eoplus.correction import Correction
 from torch_eoplus.corrector import ControlVariateCorrector
 from torch_eoplus.errors import EOPlusError, EOPlusWarning
