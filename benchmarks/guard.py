@@ -5,7 +5,7 @@ import torch
 from scipy import special
 
 from benchmarks import report
-from torch_eoplus.methods.guard import REJECTION_LEVEL, kept_part
+from torch_eoplus.fit.guard import REJECTION_LEVEL, kept_part
 
 
 def risks(dimensions: int, rule_dimensions: int) -> list[float]:

@@ -22,6 +22,7 @@ LAYERS = [
     {"influence"},
     {"moments"},
     {"methods"},
+    {"fit"},
     {"correction", "corrector", "released_pickles"},
     {"baselines", "contextual", "lightning", "metrics", "plots"},
 ]
@@ -35,7 +36,7 @@ PUBLIC = [
     ".projections",
 ]
 # How the layers call each other, which users have no need of.
-INTERNAL = {"estimate", "full_when_small", "member", "moment", "terms"}
+INTERNAL = {"estimator", "full_when_small", "member", "moment", "options", "split", "terms"}
 
 
 def imported_parts(path):
@@ -56,6 +57,14 @@ def test_imports_point_down():
         for other in imported_parts(path):
             assert height[other] <= height[own], f"{path} imports {other}"
             assert (own, other) != ("moments", "influence"), f"{path} knows of solvers"
+
+
+def test_the_subjects_of_problem_import_in_one_order():
+    order = ["data", "model", "losses"]
+    for index, subject in enumerate(order):
+        for path in (PACKAGE / "problem" / subject).rglob("*.py"):
+            imported = set(re.findall(r"from torch_eoplus\.problem\.(\w+)", path.read_text()))
+            assert imported <= set(order[: index + 1]), f"{path} imports {imported}"
 
 
 def signatures():

@@ -11,8 +11,7 @@ from torch import Tensor, nn
 from torch_eoplus import summary
 from torch_eoplus.arguments import require_number
 from torch_eoplus.errors import FileFormatError, UnsupportedError
-from torch_eoplus.findings import Findings, PathPoint, SourceReport, Uncertainty, Verdict
-from torch_eoplus.methods.base import Estimate
+from torch_eoplus.findings import Estimate, Findings, PathPoint, SourceReport, Uncertainty, Verdict
 from torch_eoplus.problem.data.forward import Forward
 from torch_eoplus.problem.derivatives.linearization import Linearization
 from torch_eoplus.problem.model.parameters import ParameterSpace

@@ -10,8 +10,10 @@ from torch import Tensor, nn
 
 from torch_eoplus.correction import Correction
 from torch_eoplus.errors import EOPlusWarning, InputError, InputTypeError, SolverError
+from torch_eoplus.fit.correct import correct_unconstrained_first
+from torch_eoplus.fit.task import Task
 from torch_eoplus.methods.analytic import Analytic
-from torch_eoplus.methods.base import Method, Task
+from torch_eoplus.methods.base import Method
 from torch_eoplus.moments.sources import Moments, as_sources
 from torch_eoplus.problem.data.columns import RowFunction
 from torch_eoplus.problem.data.forward import Forward
@@ -23,6 +25,7 @@ from torch_eoplus.problem.snapshot import Snapshot
 from torch_eoplus.progress import showing_progress
 
 _FEWEST_HELD_OUT = 8
+"""With fewer, the standard error that a step must beat is itself mostly chance."""
 
 
 class ControlVariateCorrector:
@@ -115,12 +118,14 @@ class ControlVariateCorrector:
             held_out = None if validation is None else _held_out(problem, validation)
             constraint = None if self.project is None else Constraint(self.project, problem.space)
             task = Task(problem, self.moments, held_out, constraint, self.guard)
-            estimate = self.method.estimate(task)
+            estimate = correct_unconstrained_first(task, self.method)
             # Ranks on unlike hardware may round differently.
             theta = problem.ranks.broadcast(estimate.theta.cpu()).to(estimate.theta)
             estimate = replace(estimate, theta=theta)
             if not bool(estimate.theta.isfinite().all()):
                 raise SolverError("The shift is not finite. Rescale the data, or raise `damping`.")
+        for text in estimate.warnings:
+            warnings.warn(text, EOPlusWarning, stacklevel=2)
         return Correction(Snapshot.of(problem), estimate)
 
 

@@ -95,3 +95,24 @@ class Uncertainty:
     degrees_of_freedom: float
     unique: bool = True
     centre: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The corrected θ, already projected, and what is known of it.
+
+    Attributes:
+        adjustment: H, shape (p, m), if it was formed.
+        uncertainty: The sampling distribution, or the reason and the cure for having none.
+        score_curves: Shape (outputs, 3, points): residual, density and learned score.
+        warnings: The notes that `fit` also warns of.
+    """
+
+    theta: Tensor
+    findings: Findings
+    adjustment: Tensor | None = None
+    uncertainty: Uncertainty | str = (
+        "This method does not estimate the parameters' covariance. Use Analytic()."
+    )
+    score_curves: Tensor | None = None
+    warnings: tuple[str, ...] = ()

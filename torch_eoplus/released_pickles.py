@@ -5,12 +5,15 @@ from types import ModuleType
 
 import torch
 
+from torch_eoplus.findings import Estimate
+from torch_eoplus.methods import base  # noqa: F401  A stand-in must not take its place.
 from torch_eoplus.methods.local_curvature import SolveOptions
 from torch_eoplus.problem.losses.decisions import Decision, NewsvendorLoss, PinballLoss
 from torch_eoplus.problem.model.parameters import ParameterSpace
 
 _PUBLIC_MODULES = (Decision, NewsvendorLoss, PinballLoss)
 _FORMER_HOMES: dict[str, tuple[type, ...]] = {
+    "torch_eoplus.methods.base": (Estimate,),
     "torch_eoplus.methods.geometry": (SolveOptions,),
     "torch_eoplus.problem.decisions": _PUBLIC_MODULES,
     "torch_eoplus.problem.parameters": (ParameterSpace,),

@@ -16,9 +16,8 @@ from torch_eoplus.baselines.local import Local
 from torch_eoplus.baselines.setting import Setting
 from torch_eoplus.correction import Correction
 from torch_eoplus.errors import EOPlusWarning, SolverError, UnsupportedError
-from torch_eoplus.findings import Findings, SourceReport
-from torch_eoplus.methods.base import Estimate
-from torch_eoplus.methods.guard import SMALLEST_GAIN, Gain, status
+from torch_eoplus.findings import Estimate, Findings, SourceReport
+from torch_eoplus.fit.guard import SMALLEST_GAIN, status
 from torch_eoplus.problem.data.columns import RowFunction
 from torch_eoplus.problem.data.forward import Forward
 from torch_eoplus.problem.losses.row_loss import Loss
@@ -146,7 +145,7 @@ class Baseline(ABC):
         count = setting.problem.rows.count
         if found is None:
             return Findings("no_gain", math.nan, math.nan, count, method, guarded=False)
-        worthwhile = found.verdict == "improves" and Gain(found.risk_ratio).worthwhile
+        worthwhile = found.verdict == "improves" and found.risk_ratio < 1 - SMALLEST_GAIN
         plausible = found.verdict != "contradicted"
         gain = 1 - found.risk_ratio
         report = SourceReport(self._name, status(plausible, worthwhile), found.p_value, gain)

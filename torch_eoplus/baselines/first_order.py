@@ -13,7 +13,9 @@ from torch import Tensor
 from torch_eoplus.baselines.local import Local
 from torch_eoplus.errors import UnsupportedError
 from torch_eoplus.findings import Verdict
-from torch_eoplus.methods.guard import REJECTION_LEVEL, Evidence, Gain
+from torch_eoplus.fit.guard import REJECTION_LEVEL
+from torch_eoplus.methods.evidence import Evidence
+from torch_eoplus.methods.moment_fit import Gain
 
 _SMALLEST_GAIN = 1e-3
 

@@ -12,9 +12,8 @@ from torch_eoplus.baselines.local import Local
 from torch_eoplus.baselines.objectives import risk
 from torch_eoplus.baselines.setting import Setting
 from torch_eoplus.errors import InputError, UnsupportedError
-from torch_eoplus.methods.evidence import reference_covariance
-from torch_eoplus.methods.guard import MOMENT_CUTOFF
-from torch_eoplus.methods.regimes import moment_context
+from torch_eoplus.fit.newton import moment_context
+from torch_eoplus.methods.evidence import MOMENT_CUTOFF, MomentSample
 from torch_eoplus.moments.sources import Moments, as_sources
 from torch_eoplus.numerics.spectrum import Spectrum
 from torch_eoplus.problem.data.tables import as_tensor, require_finite
@@ -92,10 +91,9 @@ class _System:
             )
         context, self.size = moment_context(local.dense), len(local.theta)
         self.moments = [source.moment(context) for source in method.moments]
-        parts = [moment.values(local.problem, local.at.theta).double() for moment in self.moments]
-        self.values, self.widths = torch.cat(parts, dim=1), [part.shape[1] for part in parts]
-        require_finite(self.values, "The side information")
-        self.reference = reference_covariance(self.moments, parts)
+        sample = MomentSample(self.moments, local.at)
+        self.values, self.reference = torch.cat(sample.values, dim=1), sample.reference
+        self.widths = [width for _, width in sample.sources]
         self.slopes = self.jacobian(local.at)
         covariance = local.rows.sampling_covariance(torch.cat([local.gradients, self.values], 1))
         covariance[self.size :, self.size :] += self.reference

@@ -8,9 +8,10 @@ from torch_eoplus.baselines.local import Local
 from torch_eoplus.baselines.objectives import Objective, risk
 from torch_eoplus.baselines.solver import Solution, Solver
 from torch_eoplus.errors import UnsupportedError
-from torch_eoplus.methods.base import Task
+from torch_eoplus.fit.start import starting_point
+from torch_eoplus.fit.task import Task
+from torch_eoplus.methods.base import Options
 from torch_eoplus.methods.local_curvature import DenseCurvature, SolveOptions
-from torch_eoplus.methods.regimes import starting_curvature
 from torch_eoplus.problem.derivatives.linearization import Linearization
 from torch_eoplus.problem.model.constraints import Constraint
 from torch_eoplus.problem.problem import Problem
@@ -78,7 +79,7 @@ class Setting:
     def _pinned_down(self) -> bool:
         if self.problem.space.size * self.problem.outputs.numel() > MOST_JACOBIAN_VALUES:
             return False
-        return isinstance(starting_curvature(self.task, SolveOptions(), None)[1], DenseCurvature)
+        return isinstance(starting_point(self.task, Options()).curvature, DenseCurvature)
 
     @cached_property
     def _solver(self) -> Solver:

@@ -1,1 +1,1 @@
-"""Ways to estimate the shift Ĥ·M̄, and the guard on it."""
+"""What Ĥ is: from influence functions, from refits, or as given."""

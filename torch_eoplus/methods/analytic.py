@@ -1,14 +1,23 @@
 """The analytical approach: the adjustment from influence functions."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
+from torch import Tensor
+
 from torch_eoplus.arguments import require_count, require_number, require_one_of
-from torch_eoplus.methods.base import Estimate, Method, Task
-from torch_eoplus.methods.explicit import FitOptions
+from torch_eoplus.findings import Uncertainty
+from torch_eoplus.methods.base import Estimator, Method, Options
+from torch_eoplus.methods.explicit import ExplicitFit, FitOptions
 from torch_eoplus.methods.local_curvature import CurvatureChoice, SolveOptions
-from torch_eoplus.methods.stages import Stages
+from torch_eoplus.methods.moment_fit import MomentFit
+from torch_eoplus.methods.objective import OperatingPoint
+from torch_eoplus.methods.sandwich import sandwich
+from torch_eoplus.moments.base import Moment, SideInformation
 from torch_eoplus.moments.terms import GradientShaped
+from torch_eoplus.problem.model.constraints import Constraint
+from torch_eoplus.problem.problem import Problem
 
 _ROWS_AN_ENTRY = 50
 """Rows for each entry of H at which "auto" takes the full adjustment over the pooled one."""
@@ -78,22 +87,52 @@ class Analytic(Method):
         method._fitting = replace(method._fitting, centred=False)
         return method
 
-    def estimate(self, task: Task) -> Estimate:
-        """Return the corrected parameters, leaving the model as it is."""
-        constraint = task.constraint
-        # Under a constraint there is one step, which is a loss if the constraint never binds.
-        if constraint and self.steps != 1 and constraint.is_slack(task.problem.theta):
-            free = self.estimate(replace(task, constraint=None))
-            if constraint(free.theta).equal(free.theta):
-                return free
-        pooled = [s for s in task.sources if isinstance(s, GradientShaped) and self._pools(s, task)]
-        stages = Stages(task, self._solves, self._fitting, self.steps)
-        stages.apply_pooled(pooled, self.ridge)
-        stages.apply_explicit([source for source in task.sources if source not in pooled])
-        return stages.conclude()
+    @property
+    def options(self) -> Options:
+        """Its choices for the rest of the fit."""
+        return Options(self._solves, self.steps, self._fitting.clip, self.ridge, self.steps != 1)
 
-    def _pools(self, source: GradientShaped, task: Task) -> bool:
+    def estimator(self, point: OperatingPoint, constraint: Constraint | None) -> Estimator:
+        """Return the method at one θ."""
+        return AnalyticEstimator(point, constraint, self._fitting)
+
+    def split(
+        self, sources: Sequence[SideInformation], problem: Problem
+    ) -> tuple[list[GradientShaped], list[SideInformation]]:
+        """Return the sources that get the pooled Ĥ = h·A⁻¹, and those that get a full one."""
+        pooled = [s for s in sources if isinstance(s, GradientShaped) and self._pools(s, problem)]
+        return pooled, [source for source in sources if source not in pooled]
+
+    def _pools(self, source: GradientShaped, problem: Problem) -> bool:
         if self.adjustment != "auto":
             return self.adjustment == "pooled"
-        needed = _ROWS_AN_ENTRY * task.problem.space.size**2
-        return not (source.full_when_small and task.problem.rows.effective_count >= needed)
+        needed = _ROWS_AN_ENTRY * problem.space.size**2
+        return not (source.full_when_small and problem.rows.effective_count >= needed)
+
+
+class AnalyticEstimator(Estimator):
+    """Ĥ from the rows' gradients at one θ."""
+
+    description = "influence functions"
+
+    def __init__(
+        self, point: OperatingPoint, constraint: Constraint | None, fitting: FitOptions
+    ) -> None:
+        super().__init__(point, constraint)
+        self.fitting = fitting
+
+    def fit(self, moments: Sequence[Moment]) -> ExplicitFit:
+        """Return Ĥ for the moments."""
+        return ExplicitFit(self.point.curvature, self.point.gradients, moments, self.fitting)
+
+    def score(self, moments: Sequence[Moment]) -> tuple[MomentFit, float]:
+        """Score candidates by the predicted gain of their best feasible H."""
+        fit = ExplicitFit(self.point.curvature, self.point.gradients, moments, self.fitting)
+        joint = fit.adjust(fit.columns)
+        return fit, joint.gain.ratio + fit.nearest_feasible(joint.matrix, self.constraint)[1]
+
+    def uncertainty(
+        self, point: OperatingPoint, fit: MomentFit | None, applied: Tensor
+    ) -> Uncertainty | str:
+        """Return the sandwich covariance."""
+        return sandwich(point, (fit, applied) if isinstance(fit, ExplicitFit) else None)

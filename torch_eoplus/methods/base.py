@@ -1,57 +1,81 @@
-"""What a method is given, and what it returns."""
+"""What the fit asks of a method."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from torch_eoplus.findings import Findings, Uncertainty
-from torch_eoplus.moments.base import SideInformation
+from torch_eoplus.findings import Uncertainty
+from torch_eoplus.methods.local_curvature import SolveOptions
+from torch_eoplus.methods.moment_fit import MomentFit
+from torch_eoplus.methods.objective import OperatingPoint
+from torch_eoplus.moments.base import Moment, SideInformation
+from torch_eoplus.moments.terms import GradientShaped
 from torch_eoplus.problem.model.constraints import Constraint
 from torch_eoplus.problem.problem import Problem
 
-NO_COVARIANCE = "This method does not estimate the parameters' covariance. Use Analytic()."
-
 
 @dataclass(frozen=True)
-class Task:
-    """One call of `fit`. Methods run inside `problem.session()`."""
-
-    problem: Problem
-    sources: Sequence[SideInformation]
-    validation: Problem | None = None
-    constraint: Constraint | None = None
-    guard: bool = True
-
-    def projected(self, theta: Tensor) -> Tensor:
-        """Return Π(θ) in the dtype of θ̂; θ̂ itself stays as it is."""
-        theta = theta.to(self.problem.theta.dtype)
-        if self.constraint is None or theta.equal(self.problem.theta):
-            return theta
-        return self.constraint(theta)
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """The corrected θ, already projected, and what is known of it.
+class Options:
+    """A method's choices for the rest of the fit. `Analytic` explains the first four.
 
     Attributes:
-        adjustment: H, shape (p, m), if it was formed.
-        uncertainty: The sampling distribution, or the reason and the cure for having none.
-        score_curves: Shape (outputs, 3, points): residual, density and learned score.
+        ignores_slack: Whether to try first without a constraint that does not bind at θ̂.
+        trained_on_loss: Whether the model is meant to be at the minimum of the given loss.
     """
 
-    theta: Tensor
-    findings: Findings
-    adjustment: Tensor | None = None
-    uncertainty: Uncertainty | str = NO_COVARIANCE
-    score_curves: Tensor | None = None
+    solves: SolveOptions = field(default_factory=SolveOptions)
+    steps: int | None = None
+    clip: float | None = None
+    ridge: bool = False
+    ignores_slack: bool = False
+    trained_on_loss: bool = True
+
+
+class Estimator(ABC):
+    """A method at one θ, where it fits Ĥ for whichever explicit moments it is given.
+
+    Attributes:
+        description: How Ĥ was found, in a few words.
+        warnings: What went wrong on the way.
+    """
+
+    description: str
+    warnings: tuple[str, ...] = ()
+
+    def __init__(self, point: OperatingPoint, constraint: Constraint | None) -> None:
+        self.point, self.constraint = point, constraint
+
+    @abstractmethod
+    def fit(self, moments: Sequence[Moment]) -> MomentFit:
+        """Return Ĥ for the moments."""
+
+    @abstractmethod
+    def score(self, moments: Sequence[Moment]) -> tuple[MomentFit, float]:
+        """Return the fit to some candidates, and the ratio of excess risks to rank them by."""
+
+    @abstractmethod
+    def uncertainty(
+        self, point: OperatingPoint, fit: MomentFit | None, applied: Tensor
+    ) -> Uncertainty | str:
+        """Return the sampling distribution of `point` plus `applied`·M̄, or why there is none."""
 
 
 class Method(ABC):
-    """A way to turn side information into corrected parameters."""
+    """A way to find Ĥ. It knows nothing of the guard, validation or the report."""
+
+    @property
+    @abstractmethod
+    def options(self) -> Options:
+        """Its choices for the rest of the fit."""
 
     @abstractmethod
-    def estimate(self, task: Task) -> Estimate:
-        """Return the corrected parameters, leaving the model as it is."""
+    def estimator(self, point: OperatingPoint, constraint: Constraint | None) -> Estimator:
+        """Return the method at one θ."""
+
+    def split(
+        self, sources: Sequence[SideInformation], problem: Problem
+    ) -> tuple[list[GradientShaped], list[SideInformation]]:
+        """Return the sources that get the pooled Ĥ = h·A⁻¹, and those that get a full one."""
+        return [], list(sources)

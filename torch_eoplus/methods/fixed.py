@@ -1,16 +1,19 @@
 """An adjustment that the user already knows."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
 
 from torch_eoplus.errors import InputError
-from torch_eoplus.methods.base import Estimate, Method, Task
+from torch_eoplus.methods.analytic import AnalyticEstimator
+from torch_eoplus.methods.base import Estimator, Method, Options
 from torch_eoplus.methods.explicit import ExplicitFit, FitOptions
-from torch_eoplus.methods.guard import Adjustment, GuardResult, review_moments
-from torch_eoplus.methods.local_curvature import SolveOptions
-from torch_eoplus.methods.stages import Stages
+from torch_eoplus.methods.moment_fit import Adjustment
+from torch_eoplus.methods.objective import OperatingPoint
+from torch_eoplus.moments.base import Moment
 from torch_eoplus.problem.data.tables import as_tensor, require_finite
+from torch_eoplus.problem.model.constraints import Constraint
 
 
 class Fixed(Method):
@@ -26,19 +29,14 @@ class Fixed(Method):
         self.adjustment = as_tensor(adjustment, "`adjustment`").double()
         require_finite(self.adjustment, "`adjustment`")
 
-    def estimate(self, task: Task) -> Estimate:
-        """Return θ̂ + H·M̄."""
-        stages = Stages(task, SolveOptions(), FitOptions(), steps=1)
-        stages.apply_explicit(task.sources, self._review)
-        return stages.conclude("a fixed adjustment")
+    @property
+    def options(self) -> Options:
+        """One step from θ̂ itself."""
+        return Options(steps=1)
 
-    def _review(self, fit: ExplicitFit, guard: bool) -> tuple[GuardResult, Tensor, Tensor]:
-        matrix = self._matrix(fit.curvature.problem.space.size, len(fit.mean)).to(fit.mean)
-
-        def adjust(columns: Tensor) -> Adjustment:
-            return fit.assess(matrix[:, columns], columns)
-
-        return review_moments(fit.evidence, fit.sources, adjust, guard)
+    def estimator(self, point: OperatingPoint, constraint: Constraint | None) -> Estimator:
+        """Return the method at one θ."""
+        return _FixedEstimator(point, constraint, self)
 
     def _matrix(self, size: int, moments: int) -> Tensor:
         given = self.adjustment
@@ -51,3 +49,23 @@ class Fixed(Method):
                 f"{moments} moment(s). Give a matrix of shape ({size}, {moments})."
             )
         return given.reshape(size, moments)
+
+
+class _FixedEstimator(AnalyticEstimator):
+    description = "a fixed adjustment"
+
+    def __init__(self, point: OperatingPoint, constraint: Constraint | None, method: Fixed) -> None:
+        super().__init__(point, constraint, FitOptions())
+        self.method = method
+
+    def fit(self, moments: Sequence[Moment]) -> ExplicitFit:
+        return _FixedFit(self.point, moments, self.method)
+
+
+class _FixedFit(ExplicitFit):
+    def __init__(self, point: OperatingPoint, moments: Sequence[Moment], method: Fixed) -> None:
+        super().__init__(point.curvature, point.gradients, moments, FitOptions())
+        self.matrix = method._matrix(len(point.theta), len(self.columns)).to(self.effective)
+
+    def adjust(self, columns: Tensor) -> Adjustment:
+        return self.assess(self.matrix[:, columns], columns)

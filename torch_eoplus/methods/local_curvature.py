@@ -23,6 +23,22 @@ MOST_EXACT_DIRECTIONS = 256
 _MOST_SKETCH_VALUES = 2**27
 _HEAVY_PASS = 10**9
 """Rows times parameters beyond which a pass over the data is costly enough to ration."""
+_DENSE_PROBES, _PROBES, _HEAVY_PROBES = 32, 8, 4
+"""Random directions for traces and tests. Their cost is a solve or a pass each, so few suffice."""
+_LANCZOS_STEPS = 10
+"""Products that shape a probe. The damping bounds the spectrum, so that few come close."""
+_DAMPING_ROWS, _LEAST_DAMPING = 1.5, 3e-4
+"""Damping falls as 1 / rows, like the sampling error, until steps would leave the linear range."""
+_HEAVY_DAMPING = 1e-2
+"""Strong enough that a costly solve ends in a few iterations."""
+_PRECISE, _ROUGH = 1e-10, 1e-3
+"""The residual of a damped solve: tight where float64 makes it cheap, else below the noise."""
+_DECREMENT_SOLVE = (0.1, 10)
+"""The tolerance and the iterations for a network's Newton decrement, of which one digit counts."""
+_NULL_EIGENVALUE, _NULL_EIGENVALUE_ROUNDED = 1e-12, 1e-6
+"""Gauss-Newton is summed in float64, while a Hessian has the rounding of the model's dtype."""
+_HIDDEN_UNITS, _LEAST_COLUMN_SCALE = 4, 0.3
+"""A first layer this wide is hidden, and no column of it is damped much less than the typical."""
 
 
 @dataclass(frozen=True)
@@ -166,11 +182,10 @@ class DenseCurvature(LocalCurvature):
         self.face = face
         matrix = self.operator.matrix
         self.matrix = matrix + torch.full_like(matrix[0], self.problem.weight_decay).diag()
-        # Gauss-Newton is summed in float64; a Hessian has the rounding of the model's dtype.
         rounded = isinstance(self.operator, Hessian) and at.theta.dtype != torch.float64
         self.spectrum = Spectrum(
             self.matrix if face is None else face @ self.matrix @ face.T,
-            1e-6 if rounded else 1e-12,
+            _NULL_EIGENVALUE_ROUNDED if rounded else _NULL_EIGENVALUE,
             moore_penrose=options.moore_penrose,
         )
         self.root = self.spectrum.root if face is None else self.spectrum.root @ face
@@ -220,8 +235,10 @@ class DenseCurvature(LocalCurvature):
         if self.exact:
             return self.root
         generator = torch.Generator().manual_seed(0)
-        mixes = torch.randn(32, len(self.root), generator=generator, device="cpu").to(self.root)
-        return mixes @ self.root / 32**0.5
+        mixes = torch.randn(_DENSE_PROBES, len(self.root), generator=generator, device="cpu").to(
+            self.root
+        )
+        return mixes @ self.root / _DENSE_PROBES**0.5
 
     @cached_property
     def _iterative(self) -> InverseCurvature:
@@ -247,7 +264,8 @@ class DampedCurvature(LocalCurvature):
         self.gauss_newton = GaussNewton(at)
         self.units = self._units()
         self.is_heavy = self.rows.count * len(at.theta) > _HEAVY_PASS
-        self.level = 1e-2 if self.is_heavy else max(1.5 / self.rows.count, 3e-4)
+        light = max(_DAMPING_ROWS / self.rows.count, _LEAST_DAMPING)
+        self.level = _HEAVY_DAMPING if self.is_heavy else light
         damping = options.damping
         own = self.level * self.units if damping is None else torch.full_like(self.units, damping)
         self.damping = own + self.problem.weight_decay
@@ -274,7 +292,7 @@ class DampedCurvature(LocalCurvature):
 
         They are drawn among the parameters, so they do not depend on the order of the rows.
         """
-        count, scale = 4 if self.is_heavy else 8, self.damping.rsqrt()
+        count, scale = _HEAVY_PROBES if self.is_heavy else _PROBES, self.damping.rsqrt()
         generator = torch.Generator().manual_seed(0)
         shape = (count, len(scale))
         signs = 2 * torch.randint(2, shape, generator=generator, device="cpu").to(scale) - 1
@@ -282,17 +300,17 @@ class DampedCurvature(LocalCurvature):
             lambda vectors: scale * self.gauss_newton.product(scale * vectors),
             lambda values: values.clamp(min=0).sqrt() / (values + 1),
             signs,
-            steps=10,
+            steps=_LANCZOS_STEPS,
         )
         return probes * scale / count**0.5
 
     @cached_property
     def _inverse(self) -> InverseCurvature:
         precise = self.at.theta.dtype == torch.float64 and not self.is_heavy
-        return self.options.inverse(self.operator, self.damping, 1e-10 if precise else 1e-3)
+        return self.options.inverse(self.operator, self.damping, _PRECISE if precise else _ROUGH)
 
     def _rough_solve(self, vectors: Tensor) -> Tensor:
-        return truncated_solve(self.gauss_newton, self.damping, vectors, 0.1, 10)
+        return truncated_solve(self.gauss_newton, self.damping, vectors, *_DECREMENT_SOLVE)
 
     def _units(self) -> Tensor:
         """Give each tensor one scale, and each input column of the first its own.
@@ -319,7 +337,7 @@ def _input_scales(curvatures: Tensor, weights: Tensor) -> Tensor:
     much more, for their own size, in one column than in the typical one.
     """
     scales, sizes = curvatures.mean(0), weights.square().mean(0)
-    if len(weights) >= 4:
-        floor = 0.3 * (scales * sizes).median() / sizes
+    if len(weights) >= _HIDDEN_UNITS:
+        floor = _LEAST_COLUMN_SCALE * (scales * sizes).median() / sizes
         scales = torch.where(sizes > 0, scales.maximum(floor), scales)
     return torch.where(scales > 0, scales, scales.mean())

@@ -1,16 +1,21 @@
 """The user's objective with the side information's terms added."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torch_eoplus.influence.curvature import Curvature, GaussNewton
+from torch_eoplus.methods.local_curvature import LocalCurvature
 from torch_eoplus.methods.pooled import WeightedTerms
 from torch_eoplus.moments.terms import Imitation, RowObjective
 from torch_eoplus.problem.derivatives.linearization import Linearization
 from torch_eoplus.problem.derivatives.row_gradients import RowGradients
 from torch_eoplus.problem.problem import Problem
+
+_LABEL_WORTH = 2
+"""A true label counts for this many of a teacher's, which carry its errors."""
 
 
 @dataclass(frozen=True)
@@ -49,8 +54,8 @@ class Point:
 class Objective:
     """A sum of parts, the first on labelled rows, plus the weight decay."""
 
-    def __init__(self, parts: list[Part]) -> None:
-        self.parts = parts
+    def __init__(self, parts: list[Part], terms: WeightedTerms = ()) -> None:
+        self.parts, self.terms = parts, terms
         self.weight_decay = parts[0].problem.weight_decay
 
     @classmethod
@@ -60,12 +65,12 @@ class Objective:
         for h, term in terms:
             if term.reference is not None:
                 parts.append(Part(term.reference[0], 0.0, [(h, term.reference[1])]))
-        return cls(parts)
+        return cls(parts, terms)
 
     @classmethod
     def imitating(cls, problem: Problem, terms: WeightedTerms, spare: Imitation) -> "Objective":
-        """Return the objective that also fits a teacher's targets, each worth half a true label."""
-        labels = 0 if spare.is_exact else 2 * problem.rows.count
+        """Return the objective that also fits a teacher's targets."""
+        labels = 0 if spare.is_exact else _LABEL_WORTH * problem.rows.count
         share = labels / (labels + spare.problem.rows.count)
         own = [(share * h, t.on(problem)) for h, t in terms if share and t.reference is None]
         return cls([Part(problem, share, own), Part(spare.problem, 1 - share)])
@@ -90,6 +95,27 @@ class Objective:
         pairs = zip(self.parts, point.linearizations, strict=True)
         weighted = [(part.loss_weight, GaussNewton(at)) for part, at in pairs if part.loss_weight]
         return weighted[0][1] if len(weighted) == 1 else _Mixture(weighted)
+
+
+@dataclass(frozen=True)
+class OperatingPoint:
+    """The θ at which a method takes Ĥ, with the objective that led there from `origin`."""
+
+    theta: Tensor
+    objective: Objective
+    origin: LocalCurvature
+
+    @cached_property
+    def curvature(self) -> LocalCurvature:
+        """The curvature here. It costs a pass, which a fit with no explicit moment may not need."""
+        if self.theta.equal(self.origin.at.theta):
+            return self.origin
+        return self.origin.moved_to(Linearization(self.origin.problem, self.theta))
+
+    @cached_property
+    def gradients(self) -> RowGradients:
+        """The labelled rows' gradients of the objective."""
+        return self.objective.parts[0].slopes(self.curvature.at)
 
 
 class _Mixture(Curvature):

@@ -5,24 +5,16 @@ unless rows far outnumber p².
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from scipy.optimize import lsq_linear
 from torch import Tensor
 
-from torch_eoplus.findings import SourceReport
-from torch_eoplus.methods.guard import (
-    REJECTION_LEVEL,
-    Evidence,
-    Gain,
-    GuardResult,
-    combined_p_value,
-    shrink,
-    status,
-)
+from torch_eoplus.methods.evidence import Evidence, combined_p_value
 from torch_eoplus.methods.local_curvature import LocalCurvature
+from torch_eoplus.methods.moment_fit import Gain
 from torch_eoplus.moments.terms import RowObjective, Term
 from torch_eoplus.problem.derivatives.linearization import Linearization
 
@@ -111,42 +103,6 @@ def fit_pooled(
     ratio += float(reference.trace()) / curvature.noise if curvature.noise > 0 else 0
     spread = rows.sampling_covariance(effective) + reference
     return PooledFit(parts, coefficients, Gain(ratio, error), reference, spread, float(mean @ mean))
-
-
-def review_terms(
-    sources: Sequence[tuple[str, Sequence[Term]]],
-    curvature: LocalCurvature,
-    clip: float | None,
-    guard: bool,
-) -> tuple[GuardResult, PooledFit, float]:
-    """Return the guard's review, the fit to apply, and the scale to apply it at."""
-    everything: list[SketchedTerm] = []
-    kept: list[SketchedTerm] = []
-    reports = []
-    for name, terms in sources:
-        parts = [SketchedTerm(term, curvature) for term in terms]
-        everything += parts
-        p_value = combined_p_value([part.p_value for part in parts])
-        gain = 1 - fit_pooled(parts, curvature, clip).gain.ratio
-        note = "" if parts else "The model fits its training rows exactly, which leaves no noise."
-        report = SourceReport(name, status(p_value >= REJECTION_LEVEL, 1), p_value, gain, note)
-        if report.status == "contradicted":
-            weaker = [SketchedTerm(term.weaker(), curvature) for term in terms if term.weaker]
-            parts = [part for part in weaker if part.p_value >= REJECTION_LEVEL]
-            report = replace(report, status="partly_used", note=_SKEWED) if parts else report
-        kept += parts
-        reports.append(report)
-    fit = fit_pooled(kept, curvature, clip)
-    scale, ratio = shrink(fit.gain, fit.spread, fit.seen)
-    if scale == 0:
-        reports = [replace(r, status=status(r.status == "used", 0)) for r in reports]
-    whole = fit if kept == everything else fit_pooled(everything, curvature, clip)
-    p_value = combined_p_value([report.p_value for report in reports])
-    review = GuardResult(ratio, scale, p_value, reports, whole.gain.ratio)
-    return (review, fit, scale) if guard else (review, whole, 1.0)
-
-
-_SKEWED = "The noise looks skewed, so symmetry cannot set the level. IndependentNoise() gains more."
 
 
 def _response_to_theta(objective: RowObjective, curvature: LocalCurvature) -> Tensor:

@@ -1,65 +1,59 @@
 """The paper's bootstrap adjustment, Ĥ = −Cov(θ, M̄)·Var(M̄)⁺ over the replications."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from torch_eoplus.methods.bootstrap.replications import Replications
-from torch_eoplus.methods.evidence import evidence_on, reference_covariance
-from torch_eoplus.methods.explicit import overfitting
-from torch_eoplus.methods.guard import MOMENT_CUTOFF, Adjustment, Gain
+from torch_eoplus.methods.evidence import MOMENT_CUTOFF
 from torch_eoplus.methods.local_curvature import LocalCurvature
+from torch_eoplus.methods.moment_fit import Adjustment, Gain, MomentFit, overfitting
 from torch_eoplus.moments.base import Moment
 from torch_eoplus.numerics.spectrum import Spectrum
 from torch_eoplus.problem.data.ranks import Ranks
 from torch_eoplus.problem.data.rows import Rows
-from torch_eoplus.problem.data.tables import require_finite
 
 
-class BootstrapFit:
+class BootstrapFit(MomentFit):
     """The regression of the refitted parameters on the resampled moments.
 
+    Args:
+        replicate: Returns the replications, given the number of columns to fit.
+
     Attributes:
-        sources: Each moment's name and number of columns.
         means: Each replication's M̄ less their mean, shape (B, m).
         sketch: Each one's θ less their mean, in the curvature's coordinates.
         noise: Twice the excess risk that resampling causes.
     """
 
     def __init__(
-        self, replications: Replications, moments: Sequence[Moment], curvature: LocalCurvature
+        self,
+        curvature: LocalCurvature,
+        moments: Sequence[Moment],
+        replicate: Callable[[int], Replications],
     ) -> None:
-        self.curvature, at = curvature, curvature.at
-        values = [moment.values(at.problem, at.theta).double() for moment in moments]
-        for moment, value in zip(moments, values, strict=True):
-            require_finite(value, f"The moment `{moment.name}`")
-        self.sources = [(m.name, v.shape[1]) for m, v in zip(moments, values, strict=True)]
-        # The empty moment lets the control, which has no other, take the same path.
-        moments = [*moments, Moment("", lambda problem, _: problem.rows.shares[:, None][:, :0])]
-        values.append(moments[-1].values(at.problem, at.theta))
-        self.mean = torch.cat([curvature.rows.mean(value) for value in values])
-        self.columns = torch.arange(len(self.mean), device=self.mean.device)
-        summary = replications.summarise(moments, self.mean)
+        super().__init__(curvature, moments)
+        sample, mean = self.sample, self.sample.mean
+        self.replications = replications = replicate(len(mean))
+        summary = replications.summarise(moments, mean)
         self.count = len(summary.means)
-        self._draws = Rows(self.mean.new_ones(self.count), None, Ranks(None, self.mean.device))
+        self._draws = Rows(mean.new_ones(self.count), None, Ranks(None, mean.device))
         self.means, self.sketch = map(self._draws.centred, (summary.means, summary.sketch))
         self.noise = float(self.sketch.square().sum()) / self.count
         restrained = replications.refit.is_restrained and curvature.noise > self.noise
         self._seen = self.noise / curvature.noise if restrained else 1.0
         self._covariance = summary.covariance
-        self._reference = reference_covariance(moments, values)
+        variance = self.means.T @ self.means / self.count
+        varies = sample.varies(mean, variance)
+        self._variance = variance * varies * varies[:, None] + sample.reference
         # The variance is known only as well as both the rows and the replications allow.
-        units = 1 / (1 / self.count + 1 / curvature.rows.effective_count)
-        variance, rows = self.means.T @ self.means / self.count, curvature.rows.effective_count
-        self.evidence = replace(
-            evidence_on(moments, values, self.mean, variance, rows), units=units
-        )
+        units = 1 / (1 / self.count + 1 / self.rows.effective_count)
+        self.evidence = sample.evidence(mean, variance, units)
 
     def adjust(self, columns: Tensor) -> Adjustment:
         """Return the best H for some of the moments."""
-        spectrum = Spectrum(self.evidence[columns].covariance, MOMENT_CUTOFF)
+        spectrum = Spectrum(self._variance[columns][:, columns], MOMENT_CUTOFF)
         matrix = -spectrum(self._covariance[:, columns])
         remainder, imported = self._errors(matrix, columns)
         ratio, error = self._draws.variance_ratio(remainder, self.sketch)
@@ -68,6 +62,12 @@ class BootstrapFit:
             1 - self._seen * (1 - ratio * self.inflation(spectrum.rank)), self._seen * error
         )
         return Adjustment(matrix, self.curvature.sizes(matrix.T), gain)
+
+    def response(self, step: Tensor) -> Tensor:
+        """Return M̄ after the step less M̄ before, which needs no derivative."""
+        problem, theta = self.curvature.problem, self.curvature.at.theta
+        moved = [m.values(problem, (theta + step).to(theta)) for m in self.moments]
+        return torch.cat(list(map(self.rows.mean, moved))) - self.sample.mean
 
     def imported_risk(self, matrix: Tensor) -> float:
         """Return twice the excess risk that H takes in from the error of a published mean."""
@@ -81,12 +81,11 @@ class BootstrapFit:
 
     def inflation(self, fitted: int) -> float:
         """Return the true variance over that seen, when `fitted` columns of H were estimated."""
-        rows = self.curvature.rows.effective_count
-        return overfitting(self.count, fitted) * overfitting(rows, fitted)
+        return overfitting(self.count, fitted) * overfitting(self.rows.effective_count, fitted)
 
     def _errors(self, matrix: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
         """Return the corrected replications, and a root of the covariance that H imports."""
         coordinates = self.curvature.coordinates(matrix.T) if len(columns) else self.sketch[:0]
-        values, vectors = torch.linalg.eigh(self._reference[columns][:, columns])
+        values, vectors = torch.linalg.eigh(self.sample.reference[columns][:, columns])
         imported = (vectors * values.clamp(min=0).sqrt()).T @ coordinates
         return self.sketch + self.means[:, columns] @ coordinates, imported

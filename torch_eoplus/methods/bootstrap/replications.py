@@ -16,6 +16,7 @@ from torch_eoplus.progress import track
 
 MOST_KEPT_VALUES = 2**25
 _MOST_FAILED_SHARE = 0.2
+"""With more failures, the refits that remain are a biased sample."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,15 @@ class Replications:
     def __iter__(self) -> Iterator[tuple[list[int], Tensor]]:
         """Yield a few successful replications at a time, with their θ. Every rank must finish."""
         return self._run() if self._kept is None else iter(self._kept)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What to say of the refits that failed."""
+        return tuple(
+            f"{len(self.failures)} of {self.count} refits failed and were left out. "
+            f"Replication {index} failed because {reason}."
+            for index, reason in list(self.failures.items())[:1]
+        )
 
     def summarise(self, moments: Sequence[Moment], centre: Tensor) -> Summary:
         """Reduce the replications. `centre` is M̄ on the original rows."""

@@ -5,14 +5,14 @@ from torch import Tensor
 
 from torch_eoplus.findings import Uncertainty
 from torch_eoplus.influence.curvature import GaussNewton
-from torch_eoplus.methods.explicit import ExplicitFit, overfitting
+from torch_eoplus.methods.explicit import ExplicitFit
 from torch_eoplus.methods.local_curvature import (
     MOST_EXACT_DIRECTIONS,
     DenseCurvature,
     LocalCurvature,
 )
-from torch_eoplus.methods.objective import Objective
-from torch_eoplus.methods.pooled import WeightedTerms
+from torch_eoplus.methods.moment_fit import overfitting
+from torch_eoplus.methods.objective import Objective, OperatingPoint
 from torch_eoplus.numerics.spectrum import Spectrum
 
 NOT_IDENTIFIED = (
@@ -29,34 +29,36 @@ _CLUSTER_EFFECTS = (
     "Some parameter is set by a single cluster, or there are no more clusters than parameters, so "
     "its error cannot be seen. Drop the features that mark one cluster, or use smaller clusters."
 )
-_FEWEST_DEGREES = 5
+FEWEST_DEGREES = 5
+"""With fewer, a variance is too poorly known for an interval to keep its level."""
 _MOST_LEVERAGE = 0.95
+"""Beyond it a row is fitted all but exactly, and its residual says nothing of its error."""
+_BLIND = 1e-4
+"""A variance this far below the typical one was cancelled by the fit, and is not just small."""
 
 
 def sandwich(
-    curvature: LocalCurvature,
-    objective: Objective,
-    explicit: tuple[ExplicitFit, Tensor] | None = None,
-    terms: WeightedTerms = (),
+    point: OperatingPoint, explicit: tuple[ExplicitFit, Tensor] | None = None
 ) -> Uncertainty | str:
-    """Return the covariance of the minimiser of `objective` plus H·M̄, or why there is none."""
+    """Return the covariance of the minimiser at `point` plus H·M̄, or why there is none."""
+    curvature, objective, terms = point.curvature, point.objective, point.objective.terms
     if not isinstance(curvature, DenseCurvature) or not curvature.is_definite:
         return NOT_IDENTIFIED
     if not curvature.exact:
         return _TOO_LARGE
     rows, at = curvature.rows, curvature.at
-    influence = curvature.sketch(objective.parts[0].slopes(at))
+    influence = curvature.sketch(point.gradients)
     imported = _unlabelled_covariance(curvature, objective)
     whitened = _whitened_curvature(curvature, objective)
     if whitened is not None:
         bread = torch.linalg.pinv(whitened, hermitian=True)
         influence, imported = influence @ bread, bread @ imported @ bread
-    fitted = len(objective.parts[0].terms)
+    fitted = len(terms)
     if explicit is not None:
         fit, matrix = explicit
         coordinates = curvature.coordinates(matrix.T)
         influence = influence - fit.effective @ coordinates
-        imported = imported + coordinates.T @ fit.reference @ coordinates
+        imported = imported + coordinates.T @ fit.sample.reference @ coordinates
         fitted += int(matrix.any(0).sum())
     units = rows.effective_count
     if rows.clusters is None:
@@ -71,7 +73,7 @@ def sandwich(
         leverage = _cluster_leverage(curvature)
         absorbed = float(rows.mean(leverage)) * units
         freedom, inflation = units - fitted - max(absorbed, 1), (units - 1) / units
-    if freedom < _FEWEST_DEGREES:
+    if freedom < FEWEST_DEGREES:
         return _TOO_FEW
     # Residuals are smaller than the errors, the more so where a row or cluster has high leverage.
     influence = rows.centred(influence) / (1 - leverage.clamp(max=_MOST_LEVERAGE))[:, None]
@@ -106,7 +108,7 @@ def _has_blind_direction(curvature: LocalCurvature) -> bool:
     """Tell whether, in some direction, the fit has cancelled every cluster's error."""
     root = Spectrum(_typical_covariance(curvature), 1e-8).root
     seen = curvature.rows.sampling_covariance(curvature.own_sketch @ root.T)
-    return len(seen) > 0 and float(torch.linalg.eigvalsh(seen)[0]) < 1e-4
+    return len(seen) > 0 and float(torch.linalg.eigvalsh(seen)[0]) < _BLIND
 
 
 def _cluster_leverage(curvature: LocalCurvature) -> Tensor:

@@ -7,9 +7,9 @@ from torch import Tensor, nn
 
 from torch_eoplus.errors import ModelMismatchError, UnsupportedError
 from torch_eoplus.findings import SourceReport
-from torch_eoplus.methods.evidence import evidence_at
+from torch_eoplus.fit.guard import REJECTION_LEVEL, status
+from torch_eoplus.methods.evidence import Evidence, evidence_at
 from torch_eoplus.methods.explicit import ExplicitFit, FitOptions
-from torch_eoplus.methods.guard import REJECTION_LEVEL, Evidence, status
 from torch_eoplus.methods.local_curvature import DenseCurvature, LocalCurvature, SolveOptions
 from torch_eoplus.moments.base import Moment, MomentContext, SideInformation
 from torch_eoplus.numerics.spectrum import Spectrum
@@ -19,6 +19,8 @@ from torch_eoplus.problem.model.parameters import named_parameters
 
 _PINNED = "The fit sits on many tied targets, so sampling hardly moves it and a shift only loses."
 _RESTATED = "It restates the loss's own gradient, which training has already brought to zero."
+_MOST_ON_KINKS = 0.03
+"""A fit sits on about one kink a parameter, where a row has its slope by convention alone."""
 
 
 class Domain:
@@ -67,24 +69,15 @@ class Domain:
         return space.flatten(given).detach().to(self.problem.theta)
 
 
-def without_futile(
-    moments: list[Moment], curvature: LocalCurvature, guard: bool
-) -> tuple[list[Moment], list[SourceReport]]:
-    """Under the guard, drop the moments whose estimated gain could only be an artefact."""
-    if not guard:
-        return moments, []
-    kernel, kept, reports = curvature.at.output_curvature.kernel, [], []
-    for moment in moments:
-        pinned = kernel is not None and kernel.pinned
-        if not (pinned or restates_gradient(moment, curvature)):
-            kept.append(moment)
-            continue
-        p_value = evidence_at(moment, curvature.at).p_value()
-        outcome = status(p_value >= REJECTION_LEVEL, 0.0)
-        reports.append(
-            SourceReport(moment.name, outcome, p_value, 0.0, _PINNED if pinned else _RESTATED)
-        )
-    return kept, reports
+def futility(moment: Moment, curvature: LocalCurvature) -> SourceReport | None:
+    """Return a report on a moment whose estimated gain could only be an artefact."""
+    kernel = curvature.at.output_curvature.kernel
+    pinned = kernel is not None and kernel.pinned
+    if not (pinned or restates_gradient(moment, curvature)):
+        return None
+    p_value = evidence_at(moment, curvature.at).p_value()
+    outcome = status(p_value >= REJECTION_LEVEL, 0.0)
+    return SourceReport(moment.name, outcome, p_value, 0.0, _PINNED if pinned else _RESTATED)
 
 
 def restates_gradient(moment: Moment, curvature: LocalCurvature) -> bool:
@@ -100,6 +93,9 @@ def restates_gradient(moment: Moment, curvature: LocalCurvature) -> bool:
         return False
     slopes = Spectrum(rows.cross_moment(gradients, gradients))(rows.cross_moment(values, gradients))
     left = rows.mean((values - gradients @ slopes.T).square())
-    # A row exactly on a kink has a slope by convention.
-    share = min(2 * len(at.theta) / rows.count, 0.03) if at.output_curvature.smoothed else 1e-9
+    share = (
+        min(2 * len(at.theta) / rows.count, _MOST_ON_KINKS)
+        if at.output_curvature.smoothed
+        else 1e-9
+    )
     return bool((left < share * rows.mean(values.square())).all())

@@ -1,7 +1,8 @@
-"""Steps that need no validation data."""
+"""Newton's method for a model that its rows pin down, and telling when it has no minimum."""
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -9,13 +10,24 @@ from torch import Tensor
 from torch_eoplus.influence.curvature import GaussNewton
 from torch_eoplus.methods.local_curvature import DenseCurvature, LocalCurvature
 from torch_eoplus.methods.objective import Objective, Point
+from torch_eoplus.moments.base import MomentContext
 from torch_eoplus.numerics.spectrum import Spectrum
 from torch_eoplus.problem.derivatives.linearization import Linearization
 from torch_eoplus.problem.losses.output_curvature import loss_curvature
+from torch_eoplus.problem.problem import Problem
 
-_HALVINGS = 8
-_NEGLIGIBLE = 1e-5
-"""A leftover, as a part of the sampling noise, at which optimisation has converged."""
+NEWTON_STEPS = 25
+"""Newton's method needs a handful. A search that takes this many is running away."""
+HALVINGS = 8
+"""A step that fails even at under a hundredth of its length points the wrong way."""
+NEARLY_CONVERGED = 0.1
+"""A Newton decrement, as a part of the sampling noise, that hardly adds to the excess risk."""
+_CONVERGED = 1e-5
+"""The same, at which it does not move an interval either."""
+_LEAST_PROGRESS = 0.25
+"""Of the decrement. On a parabola a full step gains half of it."""
+_VANISHING = 0.5
+"""On the way to infinity, a Newton step divides some curvature by e. At a minimum it stays."""
 
 
 def line_search(
@@ -26,20 +38,21 @@ def line_search(
 ) -> Point | None:
     """Return the first of θ + step, θ + step / 2, ... that lowers the objective plus `penalty`."""
     level = start.value + (penalty(start.theta) if penalty else 0)
-    for halvings in range(_HALVINGS):
+    for halvings in range(HALVINGS):
         point = objective.at(start.theta + step.to(start.theta) / 2**halvings)
         if point.value + (penalty(point.theta) if penalty else 0) < level:
             return point
     return None
 
 
-def is_converged(curvature: LocalCurvature, leftover: float | None = None) -> bool:
+def is_converged(curvature: LocalCurvature, decrement: float | None = None) -> bool:
     """Tell whether what optimisation has left is lost in the sampling noise."""
-    leftover = curvature.newton_decrement if leftover is None else leftover
+    decrement = curvature.newton_decrement if decrement is None else decrement
     # At a kink the gradient of the optimum itself is not zero.
     return (
-        leftover
-        <= (0.1 if curvature.at.output_curvature.smoothed else _NEGLIGIBLE) * curvature.noise
+        decrement
+        <= (NEARLY_CONVERGED if curvature.at.output_curvature.smoothed else _CONVERGED)
+        * curvature.noise
     )
 
 
@@ -57,16 +70,17 @@ def finish_training(
     point = objective.at(curvature.at.theta, curvature.at)
     for _ in range(steps):
         step = -curvature.solve(curvature.gradient[None])[0]
+        least = strict * _LEAST_PROGRESS * curvature.newton_decrement
         if strict:
             moved: Point | None = objective.at(point.theta + step.to(point.theta))
         else:
             moved = line_search(objective, point, step)
-        if moved is None or not point.value - moved.value > strict * curvature.newton_decrement / 4:
+        if moved is None or not point.value - moved.value > least:
             # Rounding stops a model short of its minimum, above all one with no noise.
             precision = torch.finfo(point.theta.dtype).eps
             rounding = (100 * precision) ** 2 * _output_size(curvature)
             rounding += 10 * precision * abs(point.value)
-            close = curvature.newton_decrement <= max(0.1 * curvature.noise, rounding)
+            close = curvature.newton_decrement <= max(NEARLY_CONVERGED * curvature.noise, rounding)
             return (
                 curvature
                 if close or (curvature.at.output_curvature.smoothed and not strict)
@@ -77,14 +91,11 @@ def finish_training(
             return None
         if is_converged(curvature):
             return curvature
-    return curvature if curvature.newton_decrement <= 0.1 * curvature.noise else None
+    return curvature if curvature.newton_decrement <= NEARLY_CONVERGED * curvature.noise else None
 
 
 def is_separable(curvature: DenseCurvature) -> bool:
-    """Tell whether the minimum is at infinity in some direction, as when a group has one class.
-
-    The leftover then looks negligible, but each Newton step still divides a curvature by e.
-    """
+    """Tell whether the minimum is at infinity in some direction, as when a group has one class."""
     at = curvature.at
     if at.problem.loss.is_squared or at.output_curvature.smoothed or curvature.spectrum.rank == 0:
         return False
@@ -92,7 +103,10 @@ def is_separable(curvature: DenseCurvature) -> bool:
         return True
     step = curvature.solve(curvature.gradient[None])[0].to(at.theta)
     later = curvature.moved_to(Linearization(at.problem, at.theta - step))
-    return float(torch.linalg.eigvalsh(curvature.root @ later.matrix @ curvature.root.T)[0]) < 0.5
+    return (
+        float(torch.linalg.eigvalsh(curvature.root @ later.matrix @ curvature.root.T)[0])
+        < _VANISHING
+    )
 
 
 def scoring_steps(
@@ -100,16 +114,16 @@ def scoring_steps(
 ) -> tuple[Tensor, bool]:
     """Minimise with one fixed curvature. Return the last θ, and whether it has settled."""
     point = objective.at(curvature.at.theta, curvature.at)
-    leftover = math.inf
+    decrement = math.inf
     for _ in range(steps):
         gradient = objective.gradient(point)
         step = -curvature.solve(gradient[None])[0]
-        leftover = -float(step @ gradient.double())
-        moved = None if is_converged(curvature, leftover) else line_search(objective, point, step)
+        decrement = -float(step @ gradient.double())
+        moved = None if is_converged(curvature, decrement) else line_search(objective, point, step)
         if moved is None:
             return point.theta, True
         point = moved
-    return point.theta, leftover <= 0.1 * curvature.noise
+    return point.theta, decrement <= NEARLY_CONVERGED * curvature.noise
 
 
 def single_step(objective: Objective, curvature: LocalCurvature) -> Tensor:
@@ -118,20 +132,16 @@ def single_step(objective: Objective, curvature: LocalCurvature) -> Tensor:
     return -curvature.solve((gradient - curvature.gradient)[None])[0]
 
 
-def trusted_fraction(curvature: LocalCurvature, shift: Tensor) -> float:
-    """Return the largest of 1, 1/2, ... of a shift over which the model is nearly linear."""
-    at, rows = curvature.at, curvature.rows
-    response = at.push(shift[None])[0]
+def moment_context(curvature: LocalCurvature) -> MomentContext:
+    """Return what side information may use of the curvature."""
 
-    def size(change: Tensor) -> float:
-        return float(rows.mean(at.output_curvature.root_transposed(change).square()).sum())
+    def fit(problem: Problem) -> Tensor:
+        options = replace(curvature.options, curvature="gauss_newton")
+        start = DenseCurvature(Linearization(problem, curvature.at.theta), options)
+        return (finish_training(start, NEWTON_STEPS, strict=False) or start).at.theta
 
-    for halvings in range(_HALVINGS):
-        fraction = 0.5**halvings
-        moved = curvature.problem.outputs_at(at.theta + fraction * shift.to(at.theta)) - at.outputs
-        if size(moved.reshape(response.shape) / fraction - response) <= 0.4 * size(response):
-            return fraction
-    return 0.0
+    dense = isinstance(curvature, DenseCurvature)
+    return MomentContext(curvature.at, curvature.leverage, fit if dense else None)
 
 
 def _has_saturated(curvature: DenseCurvature) -> bool:

@@ -1,0 +1,100 @@
+"""What a fit tells the user, computed once from the records of its stages."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from torch_eoplus.findings import Estimate, Findings, SourceReport, Uncertainty, Verdict
+from torch_eoplus.fit.acceptance import Accepted
+from torch_eoplus.fit.guard import SMALLEST_GAIN, ReviewedMoments, ReviewedTerms
+from torch_eoplus.fit.stepper import Stepper
+from torch_eoplus.methods.base import Estimator
+from torch_eoplus.methods.evidence import combined_p_value
+from torch_eoplus.methods.local_curvature import DenseCurvature, LocalCurvature
+from torch_eoplus.methods.objective import Objective, OperatingPoint
+from torch_eoplus.methods.sandwich import NOT_IDENTIFIED
+
+_ALTERED = (
+    "The projection or the validation data changed the shift, which an interval cannot account "
+    "for. Fit without `project` and `validation` to get one."
+)
+_INDEFINITE = "The Hessian is indefinite, so the prediction is unreliable."
+
+
+def report(
+    stepper: Stepper[LocalCurvature],
+    estimator: Estimator,
+    terms: ReviewedTerms,
+    moments: ReviewedMoments,
+    accepted: Accepted,
+) -> Estimate:
+    """Return the accepted parameters with their findings and their uncertainty."""
+    task, trained, results = stepper.task, stepper.trained, (terms, moments)
+    uncertainty = _uncertainty(stepper, estimator, moments, accepted)
+    sources = [_final(one, terms, accepted) for result in results for one in result.reports]
+    sources += moments.passed_over
+    ratio, outcome = accepted.ratio, verdict(sources, accepted.ratio)
+    if outcome != "contradicted" and not task.guard and accepted.proposal.shift.any():
+        ratio *= math.prod(result.unguarded_ratio / result.ratio for result in results)
+    tested = [result.p_value for result in results if result.p_value is not None]
+    untested = max((one.p_value for one in moments.passed_over), default=1.0)
+    is_indefinite = isinstance(trained, DenseCurvature) and not trained.is_definite
+    findings = Findings(
+        verdict=outcome,
+        risk_ratio=ratio,
+        p_value=combined_p_value(tested) if tested else untested,
+        rows=task.problem.rows.count,
+        method=estimator.description + stepper.suffix,
+        sources=tuple(sources),
+        guard_scale=min((result.scale for result in results if result.scale > 0), default=1.0),
+        guarded=task.guard,
+        unconverged=stepper.unconverged,
+        path=accepted.path,
+        notes=estimator.warnings + accepted.notes + (_INDEFINITE,) * is_indefinite,
+    )
+    return Estimate(
+        accepted.theta,
+        findings,
+        moments.matrix,
+        uncertainty,
+        terms.score_curves,
+        estimator.warnings,
+    )
+
+
+def verdict(reports: Sequence[SourceReport], risk_ratio: float) -> Verdict:
+    """Return "contradicted" if a claim was rejected and no other is used; else judge the gain."""
+    statuses = {report.status for report in reports}
+    if statuses & {"contradicted", "partly_used"} and "used" not in statuses:
+        return "contradicted"
+    return "improves" if risk_ratio < 1 - SMALLEST_GAIN else "no_gain"
+
+
+def _final(source: SourceReport, terms: ReviewedTerms, accepted: Accepted) -> SourceReport:
+    """Return a source's report in the light of what the validation data chose."""
+    if source.status not in ("used", "no_gain"):
+        return source
+    imitated = any(point.chosen and point.path.startswith("imitation") for point in accepted.path)
+    used = source.status == "used" or (imitated and source.name in terms.teachers)
+    gains = accepted.ratio < 1 - SMALLEST_GAIN
+    return replace(source, status="used" if used and gains else "no_gain")
+
+
+def _uncertainty(
+    stepper: Stepper[LocalCurvature],
+    estimator: Estimator,
+    moments: ReviewedMoments,
+    accepted: Accepted,
+) -> Uncertainty | str:
+    """Return the sampling distribution of the whole proposal, or of θ̂ if that was kept."""
+    proposal, problem = accepted.proposal, stepper.task.problem
+    if not isinstance(stepper.curvature, DenseCurvature):
+        return NOT_IDENTIFIED
+    if proposal.minimum is not None or accepted.theta.allclose(proposal.theta, rtol=1e-6, atol=0):
+        found = estimator.uncertainty(proposal.point, moments.fit, moments.applied)
+        # Around shrunk parameters, an interval would miss by their bias.
+        return found if isinstance(found, str) else replace(found, centre=proposal.minimum)
+    if accepted.theta.equal(problem.theta):
+        plain = OperatingPoint(problem.theta, Objective.corrected(problem), stepper.trained)
+        return estimator.uncertainty(plain, moments.fit, 0 * moments.applied)
+    return _ALTERED
