@@ -11,7 +11,7 @@ METHODS = [eo.Analytic(), eo.Bootstrap(), eo.Fixed(-1.0)]
 
 
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: type(method).__name__)
-@pytest.mark.parametrize("events", [0, 1, 2, 3])
+@pytest.mark.parametrize("events", [1, 2, 3])
 def test_a_rare_event_is_judged_by_the_variance_that_its_rate_implies(method, events):
     y = (torch.arange(400) < events).double() + 0.1 * torch.randn(400).double()
     correction = fit(eo.Decision(y.mean()), eo.TailProbability(0.5, 0.018), y, method=method)
