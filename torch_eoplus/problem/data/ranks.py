@@ -32,14 +32,15 @@ class Ranks:
     """
 
     def __init__(self, group: Any = None, device: torch.device | str | None = None) -> None:
-        """Join `group`. Tensors travel on `device`, by default the one that its backend needs."""
+        """Join `group`. Tensors travel on the CPU if it can, else on `device` if it can."""
         self.group, self.size, self.rank = group, 1, 0
         if group is not None:
             _check_group(group)
             self.size, self.rank = dist.get_world_size(group), dist.get_rank(group)
-        if self.size == 1 or dist.get_backend(group) == "gloo":
-            device = "cpu"
-        self.device = torch.device(device or torch.accelerator.current_accelerator() or "cpu")
+        kind = "cpu" if self.size == 1 else _device_type(group)
+        self.device = torch.device(kind)
+        if device is not None and torch.device(device).type == kind:
+            self.device = torch.device(device)
 
     def sum(self, local: Tensor) -> Tensor:
         """Return the sum over ranks of a tensor that has the same shape on each."""
@@ -151,8 +152,16 @@ def _check_group(group: Any) -> None:
         )
 
 
+def _device_type(group: Any) -> str:
+    """Choose from the group alone: roll calls on two of its backends would never meet."""
+    served = [pair.partition(":")[0] for pair in dist.get_backend_config(group).split(",")]
+    return "cpu" if "cpu" in served else served[0]
+
+
 def _checksum(tensor: Tensor) -> int:
-    return zlib.crc32(tensor.detach().cpu().contiguous().flatten().view(torch.uint8).numpy().data)
+    # `contiguous` keeps any stride of a single element, which a view as bytes refuses.
+    flat = torch.empty(tensor.numel(), dtype=tensor.dtype, device="cpu")
+    return zlib.crc32(flat.copy_(tensor.detach().flatten()).view(torch.uint8).numpy().data)
 
 
 def _explain(reports: list[tuple[bool, str]]) -> str:
