@@ -91,3 +91,20 @@ def test_bad_input_is_refused(fitted):
         compare(correction, model, LOSS, data, Accuracy("binary"))
     with pytest.raises(InputError, match="two rows"):
         compare(correction, model, LOSS, regression(1))
+
+
+@pytest.mark.filterwarnings("ignore:Metric `SpearmanCorrcoef`")
+@pytest.mark.parametrize("together", [False, True])
+def test_metrics_that_training_has_called(fitted, together):
+    correction, model = fitted
+    inputs, targets = regression(65, 1)
+    metrics = error = MeanAbsoluteError()
+    if together:
+        metrics = MetricCollection([error, SpearmanCorrCoef()])
+    metrics(model(inputs[:9])[:, 0], targets[:9, 0])
+    seen = error.compute()
+    found = compare(correction, model, LOSS, (inputs, targets[:, 0]), metrics)
+    expected = abs(errors(correction, model, (inputs, targets))[1]).mean()
+    assert float(found.after["MeanAbsoluteError"]) == pytest.approx(expected)
+    assert error.total == 9
+    assert error.compute() == seen

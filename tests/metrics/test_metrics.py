@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from matplotlib.figure import Figure
 from scipy import stats
 from sklearn.metrics import mean_pinball_loss
 from torchmetrics import MetricCollection
@@ -107,3 +108,10 @@ def test_states_stay_precise_inside_a_half_precision_module():
 def test_bad_input_is_refused(call, words):
     with pytest.raises(InputError, match=words):
         call()
+
+
+@pytest.mark.parametrize("metric", [NewsvendorCost(2, 5), PinballCost(0.8), MomentTest()])
+def test_a_plot_shows_the_value(metric):
+    metric.update(*torch.rand(1 if isinstance(metric, MomentTest) else 2, 9) - 0.5)
+    _, axes = metric.plot(ax=Figure().subplots())
+    assert axes.lines[0].get_ydata()[0] == pytest.approx(float(metric.compute()))

@@ -12,6 +12,7 @@ from torchmetrics import Metric, MetricCollection
 from torch_eoplus.arguments import explaining, require_number
 from torch_eoplus.correction import Correction, parameters_of
 from torch_eoplus.errors import InputError, InputTypeError
+from torch_eoplus.problem.data import trees
 from torch_eoplus.problem.data.columns import RowFunction
 from torch_eoplus.problem.data.forward import Forward
 from torch_eoplus.problem.data.tables import require_finite
@@ -123,11 +124,7 @@ def _measure(
     metrics: Metric | MetricCollection, problem: Problem, outputs: Tensor
 ) -> dict[str, Any]:
     """Return a fresh copy's values on all ranks' rows, which is exact for any metric."""
-    fresh = copy.deepcopy(metrics).to(outputs.device)
-    fresh.reset()
-    for metric in fresh.modules():
-        if isinstance(metric, Metric):
-            metric.distributed_available_fn = lambda: False
+    fresh = _fresh_copy(metrics).to(outputs.device)
     targets = problem.targets
     if outputs.squeeze().shape == targets.squeeze().shape:
         outputs = outputs.reshape(targets.shape)
@@ -143,6 +140,25 @@ def _measure(
         result = fresh.compute()
     named = result if isinstance(result, dict) else {type(metrics).__name__: result}
     return {"loss (metric)" if name == "loss" else name: value for name, value in named.items()}
+
+
+def _fresh_copy(metrics: Metric | MetricCollection) -> Metric | MetricCollection:
+    """Return an empty copy that computes on this process alone."""
+    # A metric that training has called holds tensors with a graph. Those and a process group
+    # cannot be copied, so `deepcopy` is told what stands for them.
+    stand_ins: dict[int, Any] = {}
+    for module in metrics.modules():
+        for value in trees.leaves(list(vars(module).values())).values():
+            if isinstance(value, Tensor) and not value.is_leaf:
+                stand_ins[id(value)] = value.detach().clone()
+        if (group := getattr(module, "process_group", None)) is not None:
+            stand_ins[id(group)] = group
+    fresh = copy.deepcopy(metrics, stand_ins)
+    fresh.reset()
+    for metric in fresh.modules():
+        if isinstance(metric, Metric):
+            metric.distributed_available_fn = lambda: False
+    return fresh
 
 
 def _cell(value: Any) -> str:

@@ -42,6 +42,10 @@ class _MeanCost(Metric):
         """Return the mean cost of a decision, or NaN if there has been none."""
         return self.totals @ self.totals.new_tensor(self._rates) / self.count
 
+    def plot(self, val: Any = None, ax: Any = None) -> Any:
+        """Draw one result or a list of them, by default the present one. Return figure and axes."""
+        return self._plot(val, ax)
+
 
 class NewsvendorCost(_MeanCost):
     """The mean of cost·order − price·min(order, demand), updated with `(order, demand)`.

@@ -81,3 +81,7 @@ class MomentTest(Metric):
         covariance = covariance * varies * varies[:, None] + (mean.square() * ~varies).diag()
         covariance = covariance / count + mean.new_tensor(self._variances).diag()
         return mean.new_tensor(Evidence(mean, covariance, count).p_value())
+
+    def plot(self, val: Any = None, ax: Any = None) -> Any:
+        """Draw one result or a list of them, by default the present one. Return figure and axes."""
+        return self._plot(val, ax)
