@@ -113,7 +113,7 @@ def test_cut_foreign_and_newer_files_are_refused(tmp_path):
     (tmp_path / "cut").write_bytes(RELEASED.read_bytes()[:-200])
     torch.save(tensors, tmp_path / "pickle")
     write_file(tmp_path / "foreign", "Correction", 1, {}, {})
-    write_file(tmp_path / "newer", "WeightedCorrector", 2, fields, tensors)
+    write_file(tmp_path / "newer", "WeightedCorrector", 3, fields, tensors)
     unknown = fields | {"weights": {"class": "Boosting", "options": {}}}
     write_file(tmp_path / "unknown", "WeightedCorrector", 1, unknown, tensors)
     del tensors["index.roots"]

@@ -105,3 +105,35 @@ def test_trees_name_their_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "sklearn.ensemble", None)
     with pytest.raises(ImportError, match=r"torch-eoplus\[trees\]"):
         WeightedCorrector(LOSS, Forest()).fit(DATA.features, DATA.demand)
+
+
+def crowded(kind):
+    """Return a feature and an outcome that rises with it, from 0 to 100."""
+    level = torch.linspace(0, 1, 1000, dtype=torch.float64)
+    feature, outcome = level.clone(), 100 * level
+    if kind == "sentinel":
+        feature[-1] = 999_999_999
+    elif kind == "mostly sentinels":
+        feature[400:], outcome[400:] = 999_999_999, 50
+    elif kind == "categories":
+        feature = (4 * level).floor()
+        outcome, feature[-1] = 25 * feature, 999_999_999
+    elif kind == "thirty decades":
+        feature = 10 ** (30 * level)
+    else:
+        outcome[-1] = 1e15
+    return feature, outcome
+
+
+@pytest.mark.parametrize("weights", [Tree(), Forest(5)])
+@pytest.mark.parametrize(
+    "kind", ["sentinel", "mostly sentinels", "categories", "thirty decades", "outcome"]
+)
+def test_a_far_value_does_not_blind_the_trees(tmp_path, weights, kind):
+    feature, outcome = crowded(kind)
+    corrector = WeightedCorrector(torch.nn.L1Loss(), weights).fit(feature, outcome)
+    queries = feature[:900:7] * (1 + 1e-6)
+    decisions = corrector.predict(queries)
+    assert (decisions - outcome[:900:7]).abs().max() < 1
+    corrector.save(tmp_path / "file")
+    assert WeightedCorrector.load(tmp_path / "file").predict(queries).equal(decisions)

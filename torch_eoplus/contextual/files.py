@@ -30,7 +30,7 @@ from torch_eoplus.storage import PathLike, read_file, write_file
 
 T = TypeVar("T")
 
-_KIND, _VERSION = "WeightedCorrector", 1
+_KIND, _VERSION = "WeightedCorrector", 2
 
 # The classes that a file may name. Those that are not dataclasses list their options.
 _LOSSES: dict[type, tuple[str, ...]] = {

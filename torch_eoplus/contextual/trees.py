@@ -11,13 +11,8 @@ from scipy import sparse
 from torch import Tensor
 
 from torch_eoplus.contextual.inputs import check_count, check_positive
-from torch_eoplus.contextual.neighborhoods import (
-    BLOCK,
-    Index,
-    SparseWeights,
-    Weights,
-    standardizer,
-)
+from torch_eoplus.contextual.neighborhoods import BLOCK, Index, SparseWeights, Weights
+from torch_eoplus.contextual.split_scales import SplitScale, crowded_columns, split_targets
 from torch_eoplus.errors import InputError, LimitError, needs_extra
 
 MAX_TREE_ROWS = 2**29
@@ -47,9 +42,9 @@ class _Trees(Weights):
                 f"{options['n_estimators']:,} trees on {len(features):,} rows pass the limit of "
                 f"{MAX_TREE_ROWS:,} for trees × rows. Lower n_estimators, or use fewer rows."
             )
-        # Scikit-learn splits in float32 and takes differences below 1e-7 for ties.
-        points = _to_numpy(standardizer(features)(features).float())
-        targets = _to_numpy(standardizer(outcomes)(outcomes).squeeze(1))
+        ranked = crowded_columns(features)
+        points = _to_numpy(SplitScale(features, ranked)(features).float())
+        targets = _to_numpy(split_targets(outcomes).squeeze(1))
         forest = RandomForestRegressor(
             min_samples_leaf=self.min_samples_leaf,
             min_samples_split=self.min_samples_split,
@@ -58,7 +53,8 @@ class _Trees(Weights):
             n_jobs=min(torch.get_num_threads(), options["n_estimators"]),
             **options,
         ).fit(points, targets)
-        return _Leaves(features, _node_arrays([tree.tree_ for tree in forest.estimators_]))
+        nodes = _node_arrays([tree.tree_ for tree in forest.estimators_])
+        return _Leaves(features, {**nodes, "ranked": ranked})
 
     def _restore(self, features: Tensor, outcomes: Tensor, state: Mapping[str, Tensor]) -> Index:
         return _Leaves(features, {name: _to_numpy(array) for name, array in state.items()})
@@ -141,7 +137,8 @@ class _Leaves(Index):
 
     def __init__(self, features: Tensor, nodes: dict[str, np.ndarray]) -> None:
         self.nodes = nodes
-        self.scale = standardizer(features)
+        # Files of version 1 have no ranked columns.
+        self.scale = SplitScale(features, nodes.get("ranked", np.empty(0, dtype=int)))
         self.rows = len(features)
         leaves = np.concatenate([self._leaves(block) for block in features.split(_WALKERS)])
         starts = np.arange(0, leaves.size + 1, leaves.shape[1], dtype=np.int32)
