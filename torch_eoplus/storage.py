@@ -2,9 +2,13 @@
 
 import hashlib
 import json
+import math
 import os
+import stat
 import uuid
+import zipfile
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -15,6 +19,12 @@ from torch import Tensor
 from torch_eoplus.errors import FileAccessError, FileFormatError, InputTypeError, MissingFileError
 
 PathLike = str | os.PathLike[str]
+
+_MOST_INFLATION = 100
+"""Saving compresses nothing, and zipping parameters later gains far less than this factor."""
+
+_FREE_BYTES = 2**22
+_ARRAY_HEADER_BYTES = 4096
 
 
 def write_file(
@@ -45,7 +55,7 @@ def write_file(
     draft = destination.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         try:
-            with draft.open("xb") as file:
+            with _open_like(draft, destination) as file:
                 np.savez(file, **payload)  # type: ignore[arg-type]
                 file.flush()
                 os.fsync(file.fileno())
@@ -76,13 +86,30 @@ def read_file(
             ) from error
 
 
+def _open_like(draft: Path, destination: Path) -> BinaryIO:
+    """Create `draft` with the permissions of the file that it will replace, if there is one."""
+    try:
+        old = destination.stat()
+    except FileNotFoundError:
+        return draft.open("xb")
+    # Private at first: whoever opens a file may go on reading it after its mode has changed.
+    file = open(draft, "xb", opener=lambda name, flags: os.open(name, flags, 0o600))  # noqa: SIM115
+    if hasattr(os, "chown"):
+        for owner in ((-1, old.st_gid), (old.st_uid, -1)):
+            with suppress(OSError):
+                os.chown(draft, *owner)
+    lost = 0 if draft.stat().st_gid == old.st_gid else stat.S_IRWXG
+    with suppress(OSError):  # Some file systems have no modes.
+        draft.chmod(stat.S_IMODE(old.st_mode) & ~lost)
+    return file
+
+
 def _parse(
     file: BinaryIO, path: PathLike, kind: str, newest: int
 ) -> tuple[int, dict[str, Any], dict[str, Tensor]]:
-    with np.load(file, allow_pickle=False) as archive:
-        if archive.zip.testzip() is not None:
-            raise ValueError("checksum mismatch")
-        header = json.loads(archive["header"].tobytes())
+    with zipfile.ZipFile(file) as archive:
+        _check_inflation(archive, os.fstat(file.fileno()).st_size, path)
+        header = json.loads(_member(archive, "header"))
         if header["format"] != f"torch_eoplus.{kind}":
             raise FileFormatError(
                 f"{path} holds a {header['format']}, not a {kind}. "
@@ -94,7 +121,7 @@ def _parse(
                 f"reads up to version {newest}. Upgrade torch-eoplus."
             )
         tensors = {
-            entry["name"]: _tensor(archive[f"tensor_{index}"], entry)
+            entry["name"]: _tensor(archive, f"tensor_{index}", entry)
             for index, entry in enumerate(header["tensors"])
         }
     return header["version"], header["fields"], tensors
@@ -106,13 +133,40 @@ def _bytes(tensor: Tensor) -> np.ndarray:
     return flat.copy_(tensor.detach().reshape(-1)).view(torch.uint8).numpy()
 
 
-def _tensor(raw: np.ndarray, entry: Mapping[str, Any]) -> Tensor:
-    dtype = getattr(torch, entry["dtype"])
-    if hashlib.sha256(raw.data).hexdigest() != entry["sha256"]:
+def _check_inflation(archive: zipfile.ZipFile, size: int, path: PathLike) -> None:
+    members = archive.infolist()
+    # Python inflates the other kinds of compression with no bound on the output.
+    if any(m.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for m in members):
+        raise ValueError("unknown compression")
+    inflated = sum(member.file_size for member in members)
+    if inflated > _FREE_BYTES + _MOST_INFLATION * size:
+        raise FileFormatError(
+            f"{path} has {size:,} bytes and would inflate to {inflated:,}, over "
+            f"{_MOST_INFLATION} times as many. Use the file as it was saved, without compression."
+        )
+    if archive.testzip() is not None:
         raise ValueError("checksum mismatch")
-    if raw.size == 0:
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> bytes:
+    """Return an array's bytes. NumPy's own reader would allocate whatever shape it claims."""
+    info = archive.getinfo(f"{name}.npy")
+    with archive.open(info) as member:
+        if np.lib.format.read_magic(member) != (1, 0):
+            raise ValueError("unknown array format")
+        np.lib.format.read_array_header_1_0(member, _ARRAY_HEADER_BYTES)
+        return member.read(info.file_size)
+
+
+def _tensor(archive: zipfile.ZipFile, name: str, entry: Mapping[str, Any]) -> Tensor:
+    dtype, raw = getattr(torch, entry["dtype"]), _member(archive, name)
+    if len(raw) != math.prod(entry["shape"]) * dtype.itemsize:
+        raise ValueError("size mismatch")
+    if hashlib.sha256(raw).hexdigest() != entry["sha256"]:
+        raise ValueError("checksum mismatch")
+    if not raw:
         return torch.empty(entry["shape"], dtype=dtype, device="cpu")
-    return torch.from_numpy(raw.copy()).view(dtype).reshape(entry["shape"])
+    return torch.from_numpy(np.frombuffer(raw, np.uint8).copy()).view(dtype).reshape(entry["shape"])
 
 
 def _as_path(path: PathLike) -> Path:
