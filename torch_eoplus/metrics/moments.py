@@ -9,7 +9,7 @@ from torchmetrics import Metric
 from torch_eoplus.arguments import require_count
 from torch_eoplus.errors import InputError, LimitError
 from torch_eoplus.methods.evidence import Evidence
-from torch_eoplus.moments.terms import MOST_MOMENTS
+from torch_eoplus.moments.limits import MOST_MOMENTS
 from torch_eoplus.problem.data.tables import as_tensor, require_finite
 
 

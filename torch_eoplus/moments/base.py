@@ -3,9 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from torch import Tensor
 
+from torch_eoplus.moments.cells import Cells
+from torch_eoplus.moments.limits import check_size, probed_width
 from torch_eoplus.problem.data.columns import Callback
 from torch_eoplus.problem.derivatives.jumps import callback_jacobian
 from torch_eoplus.problem.derivatives.linearization import Linearization
@@ -42,6 +45,9 @@ class Moment:
             as a published mean or a finite second sample.
         null_variance: Each column's variance under the claim, where the claim fixes it and NaN
             elsewhere. It tests a rare event that no row shows.
+        cells: For known means and shares: each column's label and claim, and the values in a form
+            that needs no (rows, m) matrix. With many rows, use `cells.on(problem)` for `values`.
+        width: m, where it is known before the values are made, and otherwise 0.
     """
 
     name: str
@@ -49,6 +55,25 @@ class Moment:
     jacobian: Callable[[Linearization], Tensor] | None = None
     reference_covariance: Tensor | None = None
     null_variance: Tensor | None = None
+    cells: Cells | None = None
+    width: int = 0
+
+    @classmethod
+    def of_cells(
+        cls,
+        name: str,
+        cells: Cells,
+        reference_covariance: Tensor | None = None,
+        null_variance: Tensor | None = None,
+    ) -> "Moment":
+        """Return the moment that `cells` describes."""
+        width = len(cells.labels)
+
+        def values(problem: Problem, _: Tensor) -> Tensor:
+            check_size(name, problem, width)
+            return cells.on(problem).dense()
+
+        return cls(name, values, None, reference_covariance, null_variance, cells, width)
 
 
 class SideInformation(ABC):
@@ -79,8 +104,13 @@ class CallbackMoment(SideInformation):
     def moment(self, context: MomentContext) -> Moment:
         """Return the callback with its Jacobian, which is smoothed if the callback jumps."""
         label = f"the moment `{self.name}`"
+        home = context.linearization
+        with home.problem.model.at(home.theta) as module:
+            width = probed_width(partial(self.callback, module), home.problem)
+        check_size(f"The moment `{self.name}`", home.problem, width)
         return Moment(
             self.name,
             lambda problem, theta: problem.evaluate(self.callback, theta, label),
             lambda at: callback_jacobian(at, self.callback, label),
+            width=width,
         )

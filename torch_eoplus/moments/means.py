@@ -8,6 +8,8 @@ from torch import Tensor
 from torch_eoplus.arguments import require_function
 from torch_eoplus.errors import InputError
 from torch_eoplus.moments.base import Moment, MomentContext, SideInformation
+from torch_eoplus.moments.cells import CellRows, Cells
+from torch_eoplus.moments.limits import check_size, probed_width
 from torch_eoplus.problem.data.columns import RowFunction, per_row
 from torch_eoplus.problem.data.rows import Rows
 from torch_eoplus.problem.data.tables import as_tensor, require_finite
@@ -54,6 +56,8 @@ class KnownMean(SideInformation):
     def moment(self, context: MomentContext) -> Moment:
         """Return membership·(statistic − mean)."""
         problem = context.problem
+        widths = [probed_width(f, problem) for f in (self.statistic, self.within) if f is not None]
+        check_size(self.name, problem, max(self.mean.numel(), *widths))
         statistic, members = self._columns(problem)
         mean = _fitted_to(self.mean, statistic, "`mean`")
         shares = problem.rows.mean(members)
@@ -63,13 +67,14 @@ class KnownMean(SideInformation):
             error = error.expand(len(mean)) if error.numel() == 1 else error
             covariance = (_fitted_to(error, statistic, "`standard_error`") * shares).square().diag()
 
-        def values(other: Problem, _: Tensor) -> Tensor:
+        def on(other: Problem) -> CellRows:
             columns, inside = (statistic, members) if other is problem else self._columns(other)
-            return inside * (columns - mean)
+            return CellRows.of(inside * (columns - mean), inside)
 
         binary = problem.rows.mean(statistic * (1 - statistic) != 0) == 0
         variance = torch.where(binary & (mean > 0) & (mean < 1), mean * (1 - mean), torch.nan)
-        return Moment(self.name, values, None, covariance, shares * variance)
+        cells = Cells(_numbered("group" if self.within else "column", len(mean)), mean, on)
+        return Moment.of_cells(self.name, cells, covariance, shares * variance)
 
     def _columns(self, problem: Problem) -> tuple[Tensor, Tensor]:
         """Return the statistic and the membership, with one column for each known mean."""
@@ -109,11 +114,13 @@ class TailProbability(SideInformation):
         """Return 1{target > threshold} − probability."""
         exceeds = self._exceeds(context.problem)
         probability = _fitted_to(self.probability, exceeds, "`probability`")
-        return Moment(
-            self.name,
-            lambda problem, _: self._exceeds(problem) - probability,
-            null_variance=probability * (1 - probability),
+        several = context.problem.targets[0].numel() > 1
+        labels = tuple(
+            f"target{f' {column}' * several} > {level:g}"
+            for column, level in enumerate(self.threshold.expand(len(probability)).tolist())
         )
+        cells = Cells(labels, probability, lambda at: CellRows.of(self._exceeds(at) - probability))
+        return Moment.of_cells(self.name, cells, null_variance=probability * (1 - probability))
 
     def _exceeds(self, problem: Problem) -> Tensor:
         targets = problem.targets.reshape(len(problem.targets), -1)
@@ -140,6 +147,7 @@ class AuxiliaryMean(SideInformation):
     def moment(self, context: MomentContext) -> Moment:
         """Return the statistic less its mean in the other sample."""
         label = f"the statistic of {self.name}"
+        check_size(self.name, context.problem, probed_width(self.statistic, context.problem))
         batches = context.problem.read(self.data, f"the data of {self.name}")
         other = per_row(self.statistic, batches, None, label).double()
         rows = Rows(
@@ -152,12 +160,17 @@ class AuxiliaryMean(SideInformation):
             )
         mean = rows.mean(other)
 
-        def values(problem: Problem, _: Tensor) -> Tensor:
-            statistic = problem.column(self.statistic, label).double()
-            return statistic - _fitted_to(mean, statistic, "Its mean in the other sample")
+        def on(problem: Problem) -> CellRows:
+            own = problem.column(self.statistic, label).double()
+            return CellRows.of(own - _fitted_to(mean, own, "Its mean in the other sample"))
 
         covariance = rows.sampling_covariance(other) * rows.count / (rows.count - 1)
-        return Moment(self.name, values, None, covariance)
+        cells = Cells(_numbered("column", len(mean)), mean, on)
+        return Moment.of_cells(self.name, cells, covariance)
+
+
+def _numbered(word: str, count: int) -> tuple[str, ...]:
+    return tuple(f"{word} {index}" for index in range(count))
 
 
 def _numbers(value: Any, name: str) -> Tensor:

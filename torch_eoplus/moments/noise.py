@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torch_eoplus.errors import InputError, UnsupportedError
 from torch_eoplus.moments.base import Moment, MomentContext
+from torch_eoplus.moments.limits import check_size
 from torch_eoplus.moments.scores import Score, huber_like_score, learn_score
-from torch_eoplus.moments.terms import GradientShaped, RowObjective, Term, Tilt, check_size
+from torch_eoplus.moments.terms import GradientShaped, RowObjective, Term, Tilt
 from torch_eoplus.problem.data.rows import Rows
 from torch_eoplus.problem.derivatives.linearization import Linearization
 from torch_eoplus.problem.derivatives.means import hessian_product

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torch_eoplus.errors import InputError, LimitError
 from torch_eoplus.moments.base import Moment, MomentContext
-from torch_eoplus.moments.terms import GradientShaped, Term, Tilt, check_size
+from torch_eoplus.moments.limits import check_size
+from torch_eoplus.moments.terms import GradientShaped, Term, Tilt
 from torch_eoplus.problem.derivatives.jumps import output_bandwidth
 from torch_eoplus.problem.derivatives.linearization import Linearization
 from torch_eoplus.problem.derivatives.means import hessian_product

@@ -7,14 +7,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_eoplus.errors import LimitError
 from torch_eoplus.moments.base import Moment, MomentContext, SideInformation
+from torch_eoplus.moments.limits import check_size as check_size
 from torch_eoplus.problem.derivatives.linearization import Linearization
 from torch_eoplus.problem.derivatives.row_gradients import RowGradients
 from torch_eoplus.problem.problem import Problem
-
-MOST_MOMENTS = 4096
-MOST_MOMENT_VALUES = 2**28
 
 
 class RowObjective(ABC):
@@ -128,19 +125,6 @@ def gauss_newton_jacobian(at: Linearization, objective: RowObjective) -> Tensor:
     identity = torch.diag(torch.ones_like(at.theta))
     curvatures = objective.curvatures(at.outputs)
     return 0 * identity if curvatures is None else at.pull(at.push(identity) * curvatures)
-
-
-def check_size(name: str, problem: Problem, columns: int) -> None:
-    """Refuse more explicit moments than their dense second moment allows."""
-    if (
-        columns > MOST_MOMENTS
-        or columns * problem.rows.count > MOST_MOMENT_VALUES * problem.ranks.size
-    ):
-        raise LimitError(
-            f"{name} would have {columns:,} explicit moments on {problem.rows.count:,} rows; the "
-            f"limits are {MOST_MOMENTS:,} moments and {MOST_MOMENT_VALUES:,} values a process. Use "
-            "fewer `moments`; for built-in ones, adjustment='pooled' or fewer `parameters`."
-        )
 
 
 def _reference(term: Term, home: Linearization) -> tuple[Tensor, Tensor]:
