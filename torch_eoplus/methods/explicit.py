@@ -11,7 +11,7 @@ from torch_eoplus.methods.evidence import MOMENT_CUTOFF
 from torch_eoplus.methods.local_curvature import LocalCurvature
 from torch_eoplus.methods.moment_fit import Adjustment, Gain, MomentFit, overfitting
 from torch_eoplus.moments.base import Moment
-from torch_eoplus.moments.terms import check_size
+from torch_eoplus.moments.limits import check_size
 from torch_eoplus.numerics.spectrum import Spectrum
 from torch_eoplus.problem.data.tables import require_finite
 from torch_eoplus.problem.derivatives.row_gradients import RowGradients

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_eoplus.moments.base import Moment, MomentContext, SideInformation
-from torch_eoplus.moments.limits import check_size as check_size
+from torch_eoplus.moments.limits import check_size
 from torch_eoplus.problem.derivatives.linearization import Linearization
 from torch_eoplus.problem.derivatives.row_gradients import RowGradients
 from torch_eoplus.problem.problem import Problem
