@@ -6,7 +6,7 @@ import torch
 
 from torch_eoplus.errors import LimitError
 from torch_eoplus.problem.data import trees
-from torch_eoplus.problem.data.columns import RowFunction, as_rows
+from torch_eoplus.problem.data.columns import RowValues, as_rows
 from torch_eoplus.problem.problem import Problem
 
 MOST_MOMENTS = 4096
@@ -28,8 +28,10 @@ def check_size(name: str, problem: Problem, columns: int) -> None:
         )
 
 
-def probed_width(function: RowFunction, problem: Problem) -> int:
+def probed_width(function: RowValues, problem: Problem) -> int:
     """Return how many values `function` gives a row, from a few rows; 0 if that does not show."""
+    if isinstance(function, str):
+        return 0
     batch, rows, width = next(iter(problem.batches)), problem.spans[0].stop, 0
     if trees.plain_rows(batch) == rows:
         batch, rows = trees.take(batch, slice(0, _PROBED_ROWS)), min(rows, _PROBED_ROWS)

@@ -1,5 +1,6 @@
 """Known means, shares and tail probabilities."""
 
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import torch
@@ -10,8 +11,9 @@ from torch_eoplus.errors import InputError
 from torch_eoplus.moments.base import Moment, MomentContext, SideInformation
 from torch_eoplus.moments.cells import CellRows, Cells
 from torch_eoplus.moments.limits import check_size, probed_width
-from torch_eoplus.problem.data.columns import RowFunction, per_row
-from torch_eoplus.problem.data.rows import Rows
+from torch_eoplus.moments.matching import Axes, aligned, axes_of, order_by_name
+from torch_eoplus.problem.data.columns import RowFunction, RowValues, per_row
+from torch_eoplus.problem.data.design import design_rows
 from torch_eoplus.problem.data.tables import as_tensor, require_finite
 from torch_eoplus.problem.problem import Problem
 
@@ -20,30 +22,34 @@ class KnownMean(SideInformation):
     """E[statistic(batch)] = mean, overall or inside each of some groups.
 
     Args:
-        statistic: `batch -> (rows,) or (rows, s)`. For class shares, return one-hot labels.
+        statistic: `batch -> (rows,) or (rows, s)`, or the name of a column of the data.
         mean: One number for each column of the statistic, or for each group. With several of
-            both, shape (groups, s).
+            both, shape (groups, s). The labels of a series, dict or frame are matched with the
+            names of the data's columns.
         within: `batch -> (rows,) or (rows, groups)` booleans. Groups may overlap or be empty.
         standard_error: The uncertainty of `mean`, as one number or in its shape. Errors are taken
             to be independent of each other and of the training rows.
         name: What reports call this source.
     """
 
+    _axes: Axes = ()
+
     def __init__(
         self,
-        statistic: RowFunction,
+        statistic: RowValues,
         mean: Any,
         *,
         within: RowFunction | None = None,
         standard_error: Any = None,
         name: str | None = None,
     ) -> None:
-        self.statistic = require_function(statistic, "statistic")
+        self.statistic = _statistic(statistic)
         self.within = None if within is None else require_function(within, "within")
-        self.mean = _numbers(mean, "`mean`")
+        self.mean, self._axes = _numbers(mean, "`mean`"), axes_of(mean)
         self.standard_error = None
         if standard_error is not None:
-            self.standard_error = _numbers(standard_error, "`standard_error`")
+            errors = _numbers(standard_error, "`standard_error`")
+            self.standard_error = aligned(errors, axes_of(standard_error), self._axes)
             if bool((self.standard_error < 0).any()):
                 raise InputError("`standard_error` is negative. Give zero or more.")
         self._name = name
@@ -57,40 +63,82 @@ class KnownMean(SideInformation):
         """Return membership·(statistic − mean)."""
         problem = context.problem
         widths = [probed_width(f, problem) for f in (self.statistic, self.within) if f is not None]
-        check_size(self.name, problem, max(self.mean.numel(), *widths))
-        statistic, members = self._columns(problem)
-        mean = _fitted_to(self.mean, statistic, "`mean`")
-        shares = problem.rows.mean(members)
+        check_size(self.name, problem, self._width(*widths))
+        parts = self._parts(problem)
+        statistic, members = self._columns(*parts)
+        _fitted_to(self.mean, statistic, "`mean`")
+        order, labels = self._matched(problem, *parts)
+        mean, shares = self.mean[order].to(statistic.device), problem.rows.mean(members)
         covariance = None
         if self.standard_error is not None:
             error = self.standard_error
             error = error.expand(len(mean)) if error.numel() == 1 else error
-            covariance = (_fitted_to(error, statistic, "`standard_error`") * shares).square().diag()
+            error = _fitted_to(error, statistic, "`standard_error`")[order]
+            covariance = (error * shares).square().diag()
 
         def on(other: Problem) -> CellRows:
-            columns, inside = (statistic, members) if other is problem else self._columns(other)
+            columns, inside = self._columns(*(parts if other is problem else self._parts(other)))
             return CellRows.of(inside * (columns - mean), inside)
 
         binary = problem.rows.mean(statistic * (1 - statistic) != 0) == 0
         variance = torch.where(binary & (mean > 0) & (mean < 1), mean * (1 - mean), torch.nan)
-        cells = Cells(_numbered("group" if self.within else "column", len(mean)), mean, on)
-        return Moment.of_cells(self.name, cells, covariance, shares * variance)
+        return Moment.of_cells(self.name, Cells(labels, mean, on), covariance, shares * variance)
 
-    def _columns(self, problem: Problem) -> tuple[Tensor, Tensor]:
-        """Return the statistic and the membership, with one column for each known mean."""
+    def _parts(self, problem: Problem) -> tuple[Tensor, Tensor | None]:
+        """Return the statistic and the membership, as their functions give them."""
         statistic = problem.column(self.statistic, f"the statistic of {self.name}").double()
         if self.within is None:
-            return statistic, torch.ones_like(statistic)
+            return statistic, None
         members = problem.column(self.within, f"`within` of {self.name}")
         if members.dtype != torch.bool and bool((members * (1 - members) != 0).any()):
             raise InputError(
                 f"`within` of {self.name} must return booleans, one column a group. "
                 "For group numbers, return one_hot(group, number_of_groups)."
             )
-        members, width, groups = members.double(), statistic.shape[1], members.shape[1]
-        if width == groups == self.mean.numel():
+        return statistic, members.double()
+
+    def _width(self, statistics: int, groups: int = 1) -> int:
+        """Return the number of means: each statistic in its own group, or each in every group."""
+        return statistics if statistics == groups == self.mean.numel() else statistics * groups
+
+    def _columns(self, statistic: Tensor, members: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Return the statistic and the membership, with one column for each known mean."""
+        if members is None:
+            return statistic, torch.ones_like(statistic)
+        width, groups = statistic.shape[1], members.shape[1]
+        if self._width(width, groups) == width == groups:
             return statistic, members
         return statistic.repeat(1, groups), members.repeat_interleave(width, dim=1)
+
+    def _matched(
+        self, problem: Problem, statistic: Tensor, members: Tensor | None
+    ) -> tuple[list[int], tuple[str, ...]]:
+        """Return the position in `mean` of each column's mean, and the columns' labels."""
+        count = self.mean.numel()
+        parts = [statistic] if members is None else [members, statistic]
+        widths = [part.shape[1] for part in parts]
+
+        def along(labels: Any, results: list[Tensor], word: str) -> list[tuple[int, Hashable]]:
+            size = results[0].shape[1] if results else count
+            order = order_by_name(labels, results, problem, self.name) or range(size)
+            is_named = labels is not None and labels != tuple(range(size))
+            return [(i, labels[i] if is_named else f"{word} {i}") for i in order]
+
+        if len(self._axes) == 2 and widths[1:] == [len(self._axes[1] or ())] and count > widths[1]:
+            groups = along(self._axes[0], parts[:1], "group")
+            columns = along(self._axes[1], parts[1:], "column")
+            cells = [
+                (g * widths[1] + c, f"{group}, {of}") for g, group in groups for c, of in columns
+            ]
+        else:
+            labels = self._axes[0] if self._axes else None
+            labels = labels if labels is not None and len(labels) == count else None
+            whole = [part for part in parts if part.shape[1] == count]
+            word = "group" if members is not None and widths[0] == count else "column"
+            cells = [(i, str(label)) for i, label in along(labels, whole, word)]
+        if cells == [(0, "column 0")] and isinstance(self.statistic, str):
+            cells = [(0, self.statistic)]
+        return [position for position, _ in cells], tuple(label for _, label in cells)
 
 
 class TailProbability(SideInformation):
@@ -135,27 +183,27 @@ class AuxiliaryMean(SideInformation):
     """The statistic has the same mean in another, independent sample.
 
     Args:
-        statistic: `batch -> (rows,) or (rows, s)`, called on batches of both samples.
-        data: The other sample, in any form that `fit` takes, with rows of equal weight. With a
-            process group, this rank's shard of it.
+        statistic: `batch -> (rows,) or (rows, s)`, called on batches of both samples, or the
+            name of a column that both have.
+        data: The other sample, in any form that `fit` takes. `weights` and `clusters` apply to it
+            if it has the entries that they read. With a process group, this rank's shard of it.
     """
 
-    def __init__(self, statistic: RowFunction, data: Any) -> None:
-        self.statistic = require_function(statistic, "statistic")
+    def __init__(self, statistic: RowValues, data: Any) -> None:
+        self.statistic = _statistic(statistic)
         self.data = data
 
     def moment(self, context: MomentContext) -> Moment:
         """Return the statistic less its mean in the other sample."""
         label = f"the statistic of {self.name}"
         check_size(self.name, context.problem, probed_width(self.statistic, context.problem))
-        batches = context.problem.read(self.data, f"the data of {self.name}")
+        batches = context.problem.read(self.data, f"the data of {self.name}", for_model=False)
         other = per_row(self.statistic, batches, None, label).double()
-        rows = Rows(
-            other.new_full((len(other),), not batches.borrowed), None, context.problem.ranks
-        )
-        if rows.count < 2:
+        rows = design_rows(*context.problem.carried_by(batches), batches, len(other))
+        units = rows.effective_count
+        if rows.count < 2 or units < 1 + 1e-9:
             raise InputError(
-                f"The data of {self.name} has one row, so its error is unknown. "
+                f"The data of {self.name} has one row or cluster, so its error is unknown. "
                 "Give the whole sample, or use KnownMean with a standard error."
             )
         mean = rows.mean(other)
@@ -164,16 +212,17 @@ class AuxiliaryMean(SideInformation):
             own = problem.column(self.statistic, label).double()
             return CellRows.of(own - _fitted_to(mean, own, "Its mean in the other sample"))
 
-        covariance = rows.sampling_covariance(other) * rows.count / (rows.count - 1)
-        cells = Cells(_numbered("column", len(mean)), mean, on)
+        covariance = rows.sampling_covariance(other) * units / (units - 1)
+        cells = Cells(tuple(f"column {index}" for index in range(len(mean))), mean, on)
         return Moment.of_cells(self.name, cells, covariance)
 
 
-def _numbered(word: str, count: int) -> tuple[str, ...]:
-    return tuple(f"{word} {index}" for index in range(count))
+def _statistic(statistic: Any) -> RowValues:
+    return statistic if isinstance(statistic, str) else require_function(statistic, "statistic")
 
 
 def _numbers(value: Any, name: str) -> Tensor:
+    value = list(value.values()) if isinstance(value, Mapping) else value
     numbers = as_tensor(value, name).double().flatten().cpu().clone()
     require_finite(numbers, name)
     return numbers

@@ -14,10 +14,12 @@ from torch_eoplus.arguments import explaining, require_number
 from torch_eoplus.errors import InputError
 from torch_eoplus.problem.data import trees
 from torch_eoplus.problem.data.batches import Batches
-from torch_eoplus.problem.data.columns import Callback, RowFunction, per_row
+from torch_eoplus.problem.data.columns import Callback, RowValues, per_row
+from torch_eoplus.problem.data.design import design_rows, if_carried, row_label
+from torch_eoplus.problem.data.entries import Headers
 from torch_eoplus.problem.data.forward import Forward, default_forward, output_and_target
+from torch_eoplus.problem.data.integers import settle_integer_inputs
 from torch_eoplus.problem.data.ranks import Ranks
-from torch_eoplus.problem.data.rows import Rows
 from torch_eoplus.problem.data.tables import require_finite
 from torch_eoplus.problem.data.trees import Batch
 from torch_eoplus.problem.losses.row_loss import Loss, RowLoss
@@ -37,6 +39,7 @@ class Problem:
         outputs: The model's outputs at θ̂, in its own shape.
         targets: The targets, as `forward` gave them.
         spans: For each batch, its slice of this rank's rows.
+        headers: The columns of the training rows' frames, whose order other rows' frames are given.
     """
 
     def __init__(
@@ -48,10 +51,11 @@ class Problem:
         parameters: Selection = None,
         forward: Forward | None = None,
         weight_decay: float = 0.0,
-        weights: RowFunction | None = None,
-        clusters: RowFunction | None = None,
+        weights: RowValues | None = None,
+        clusters: RowValues | None = None,
         process_group: Any = None,
         session: ExitStack | None = None,
+        headers: Headers | None = None,
     ) -> None:
         weight_decay = require_number("weight_decay", weight_decay)
         with Ranks(process_group).sharing_failures():
@@ -60,7 +64,7 @@ class Problem:
             self.ranks.require_same(named_parameters(model))
         self.space = self.model.space
         self.forward = forward or default_forward
-        self.weights, self.clusters = weights, clusters
+        self.weights, self.clusters, self.headers = weights, clusters, headers or {}
         with ExitStack() as own:
             (session or own).enter_context(self.session())
             self.theta = self.model.read_theta()
@@ -71,6 +75,11 @@ class Problem:
             # Torch's mean divides by the total class weight, and training set the decay against it.
             divisor = float(self.rows.mean(self.loss.mean_divisors(self.outputs, self.targets)))
             self.weight_decay = weight_decay * divisor
+
+    @property
+    def sizes(self) -> list[int]:
+        """The number of rows in each batch."""
+        return [span.stop - span.start for span in self.spans]
 
     @contextmanager
     def session(self) -> Iterator[None]:
@@ -83,7 +92,7 @@ class Problem:
         data: Any,
         name: str,
         *,
-        weighted: bool = True,
+        weighted: bool | None = True,
         labelled: bool = True,
         local: bool = False,
     ) -> "Problem":
@@ -92,22 +101,30 @@ class Problem:
         Args:
             data: The rows.
             name: What error messages call them.
-            weighted: Whether `weights` and `clusters` apply to them too.
+            weighted: Whether `weights` and `clusters` apply to them too. None: if they carry them.
             labelled: Whether their targets are ones that the loss can take.
             local: Whether this rank holds them whole, rather than a shard.
         """
         other = copy.copy(self)
         other.ranks = Ranks(None, self.model.device) if local else self.ranks
-        if not weighted:
-            other.weights = other.clusters = None
         other._load(data, name)
+        if not weighted:
+            carried = (None, None) if weighted is False else self.carried_by(other.batches)
+            other.weights, other.clusters = carried
         other._predict()
         if labelled:
             other._check_losses()
         return other
 
-    def read(self, data: Any, name: str) -> Batches:
-        """Return `data` as batches for this model."""
+    def carried_by(self, spare: Batches) -> tuple[RowValues | None, RowValues | None]:
+        """Return `weights` and `clusters`, or None for one whose entries `spare` does not have."""
+        return (
+            if_carried(self.weights, "`weights`", self.batches, spare),
+            if_carried(self.clusters, "`clusters`", self.batches, spare),
+        )
+
+    def read(self, data: Any, name: str, *, for_model: bool = True) -> Batches:
+        """Return `data` as batches for this model, with frames' columns ordered as in training."""
         module = self.model.module
         embeds = any(isinstance(m, nn.Embedding | nn.EmbeddingBag) for m in module.modules())
         return Batches(
@@ -118,6 +135,8 @@ class Problem:
             ranks=self.ranks,
             float_inputs=not embeds,
             model_size=sum(parameter.numel() for parameter in module.parameters()),
+            headers=self.headers,
+            for_model=for_model,
         )
 
     def run(self, theta: Point, batch: Batch) -> tuple[Tensor, Tensor]:
@@ -141,9 +160,9 @@ class Problem:
         losses = self.loss(self.outputs_at(theta) if outputs is None else outputs, self.targets)
         return self.rows.mean(losses) + self.weight_decay / 2 * theta.double().square().sum()
 
-    def column(self, function: RowFunction, name: str) -> Tensor:
+    def column(self, function: RowValues, name: str) -> Tensor:
         """Return `function(batch)` for all of this rank's rows, shape (rows, width)."""
-        return per_row(function, self.batches, [s.stop - s.start for s in self.spans], name)
+        return per_row(function, self.batches, self.sizes, name)
 
     def evaluate(self, callback: Callback, theta: Tensor, name: str) -> Tensor:
         """Return `callback(model, batch)` at `theta` for this rank's rows, shape (rows, width)."""
@@ -153,6 +172,12 @@ class Problem:
     def _load(self, data: Any, name: str) -> None:
         self.name = name
         self.batches = self.read(data, name)
+        self.headers = self.batches.headers
+        settle_integer_inputs(self.batches, self._output_of)
+
+    def _output_of(self, batch: Batch) -> Tensor:
+        with self.model.at(self.theta) as module:
+            return output_and_target(self.forward, module, batch)[0]
 
     def _predict(self) -> None:
         self.frozen_body = FrozenBody(self.model)
@@ -171,18 +196,9 @@ class Problem:
             )
         self.outputs, self.targets = (torch.cat(column) for column in zip(*pairs, strict=True))
         require_finite(self.outputs, f"The model's output on {self.name}")
-        weights = self.label(self.weights, "`weights`")
-        weights = self.theta.new_ones(len(self.outputs)) if weights is None else weights
-        clusters = self.label(self.clusters, "`clusters`")
-        if (
-            clusters is not None
-            and clusters.dtype == torch.float32
-            and clusters.abs().max() >= 2**24
-        ):
-            raise InputError(
-                "`clusters` has ids so large that float32 merges some of them. Give integers."
-            )
-        self.rows = Rows(weights * (not self.batches.borrowed), clusters, self.ranks)
+        self.rows = design_rows(
+            self.weights, self.clusters, self.batches, len(self.outputs), self.sizes
+        )
 
     def _how_called(self, batch: Batch) -> str:
         advice = "Check `forward`, which is called as forward(model, batch)."
@@ -190,19 +206,9 @@ class Problem:
             advice = "Give (inputs, targets) shaped and typed as in training, or pass `forward`."
         return f"The rows were {trees.described(batch)}. {advice}"
 
-    def label(self, function: RowFunction | None, name: str) -> Tensor | None:
+    def label(self, function: RowValues | None, name: str) -> Tensor | None:
         """Return the one value a row that `weights` or `clusters` gives, if it is given."""
-        if function is None:
-            return None
-        if not callable(function):
-            raise InputError(
-                f"{name} must be a function of the batch. Put the values into the data, as in "
-                "(inputs, targets, values), and pass `lambda batch: batch[2]`."
-            )
-        values = self.column(function, name)
-        if values.shape[1] != 1:
-            raise InputError(f"{name} returned {values.shape[1]} values a row. Return one.")
-        return values[:, 0]
+        return row_label(function, name, self.batches, self.sizes)
 
     def _check_losses(self) -> None:
         self.loss.check_labels(self.outputs, self.targets)

@@ -47,7 +47,7 @@ class Stream(td.IterableDataset):
 
 def frames(x, y):
     index = np.random.default_rng(0).permutation(len(x))
-    return pd.DataFrame(x.numpy(), index).astype("Float64"), pd.Series(y.numpy(), index[::-1])
+    return pd.DataFrame(x.numpy(), index).astype("Float64"), pd.Series(y.numpy(), index)
 
 
 FORMS = {

@@ -9,13 +9,16 @@ from torch import Tensor, nn
 
 from torch_eoplus.arguments import explaining
 from torch_eoplus.errors import InputError
-from torch_eoplus.problem.data import trees
+from torch_eoplus.problem.data import named, trees
 from torch_eoplus.problem.data.batches import Batches
 from torch_eoplus.problem.data.tables import as_tensor, require_finite
 from torch_eoplus.problem.data.trees import Batch
 
 RowFunction = Callable[[Batch], Any]
 """`batch -> one value, or one vector, a row`."""
+
+RowValues = RowFunction | str
+"""Such a function, or the name of a column of the data."""
 
 Callback = Callable[[nn.Module, Batch], Any]
 """`(model, batch) -> one value, or one vector, a row`."""
@@ -36,8 +39,12 @@ def as_rows(values: Any, rows: int | None, name: str, device: torch.device) -> T
     return tensor.reshape(len(tensor), -1).to(device)
 
 
-def per_row(function: RowFunction, batches: Batches, sizes: list[int] | None, name: str) -> Tensor:
+def per_row(function: RowValues, batches: Batches, sizes: list[int] | None, name: str) -> Tensor:
     """Evaluate a user's function on every batch, and check that it gives each row its own value."""
+    if isinstance(function, str):
+        column = named.numbers(batches, function, name)
+        check_length(len(column), sizes, function, batches)
+        return column
     parts: list[Tensor] = []
     checked = False
     with torch.no_grad():
@@ -54,6 +61,15 @@ def per_row(function: RowFunction, batches: Batches, sizes: list[int] | None, na
     values = torch.cat(parts)
     require_finite(values, f"The result of {name}")
     return values
+
+
+def check_length(length: int, sizes: list[int] | None, column: object, batches: Batches) -> None:
+    """Refuse a named column that does not have one value for each of the model's outputs."""
+    if sizes is not None and length != sum(sizes):
+        raise InputError(
+            f"Column {column!r} of {batches.name} has {length} values, for {sum(sizes)} rows. "
+            "Give it one value a row."
+        )
 
 
 def _check_rows_apart(function: RowFunction, batch: Batch, values: Tensor, name: str) -> None:
@@ -80,5 +96,6 @@ def _mixes_rows(name: str) -> InputError:
 def _how_called(batch: Batch) -> str:
     return (
         f"It is given a whole batch, with tables as tensors ({trees.described(batch)}). Take what "
-        "it needs from there, as in `lambda batch: teacher(batch[0])`."
+        "it needs from there, as in `lambda batch: teacher(batch[0])`, or give the name of a "
+        "frame's column in place of the function."
     )

@@ -1,23 +1,35 @@
-"""Arrays and pandas objects as tensors, with text and missing values refused by name."""
+"""Arrays, sparse matrices and frames as tensors, with text and missing values refused by name."""
 
 import math
 from typing import Any
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
-from torch_eoplus.errors import InputError, InputTypeError, NotFiniteError
+from torch_eoplus.errors import EOPlusError, InputError, InputTypeError, LimitError, NotFiniteError
+from torch_eoplus.problem.data.frames import Frame, is_frame
+from torch_eoplus.problem.data.frames import is_pandas as is_pandas
 
-
-def is_pandas(value: Any) -> bool:
-    """Tell a frame or a series without importing pandas."""
-    return hasattr(value, "iloc") and hasattr(value, "to_numpy")
+MOST_FILLED_VALUES = 2**29
+"""The size of the largest sparse matrix that is made dense at once: 4 GiB in float64."""
 
 
 def is_table(value: Any) -> bool:
     """Tell whether `as_tensor` treats `value` as rows of numbers."""
-    return isinstance(value, Tensor | np.ndarray) or is_pandas(value)
+    if isinstance(value, Tensor | np.ndarray):
+        return True
+    return not isinstance(value, str) and (sparse.issparse(value) or is_frame(value))
+
+
+def check_filled_size(shape: tuple[int, ...], name: str) -> None:
+    """Refuse a sparse matrix that would be too large with its zeros filled in."""
+    if math.prod(shape) > MOST_FILLED_VALUES:
+        raise LimitError(
+            f"{name} is sparse with shape {tuple(shape)}, and is needed dense; the limit is "
+            f"{MOST_FILLED_VALUES:,} values. Give fewer rows or columns."
+        )
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
@@ -28,13 +40,18 @@ def as_tensor(value: Any, name: str) -> Tensor:
         return value.detach()
     if value is None:
         raise InputTypeError(f"{name} is None. Give numbers.")
-    if is_pandas(value):
-        value = _pandas_to_numpy(value, name)
+    if is_frame(value):
+        value = Frame(value).numbers(name)
+    elif sparse.issparse(value):
+        check_filled_size(value.shape, name)
+        value = value.toarray()
     if np.ma.is_masked(value):
         row = np.argwhere(np.ma.getmaskarray(np.ma.atleast_1d(value)))[0][0]
         raise InputError(f"{name} has a masked value in row {row}. Drop or fill such rows.")
     try:
         array = np.asarray(value)
+    except EOPlusError:
+        raise
     except ValueError as error:
         raise InputError(f"{name} is ragged. Give every row the same length.") from error
     if array.dtype.kind == "O" and not any(isinstance(item, str | bytes) for item in array.flat):
@@ -63,30 +80,3 @@ def require_finite(values: Tensor, name: str, first_row: int = 0) -> None:
         f"{name} is not finite{where}: {values[tuple(place)].item()}. "
         "Drop or fill missing values, and look for a division by zero or an overflow."
     )
-
-
-def _pandas_to_numpy(table: Any, name: str) -> np.ndarray:
-    if table.ndim == 1:
-        return _column(table, name if table.name is None else f"Column {table.name!r} of {name}")
-    columns = [_column(column, f"Column {label!r} of {name}") for label, column in table.items()]
-    return np.stack(columns, axis=1) if columns else np.empty((len(table), 0))
-
-
-def _column(column: Any, name: str) -> np.ndarray:
-    missing = np.flatnonzero(column.isna().to_numpy())
-    if len(missing):
-        raise InputError(
-            f"{name} has {len(missing)} missing value(s), the first in row {missing[0]} "
-            f"(index {column.index[missing[0]]!r}). Drop or fill them."
-        )
-    column = column.infer_objects()
-    values: np.ndarray = column.to_numpy(getattr(column.dtype, "numpy_dtype", None))
-    if values.dtype.kind not in "biuf":
-        raise InputTypeError(
-            f"{name} holds text or other non-numbers (dtype {column.dtype}). Drop it, or encode "
-            "it as numbers, for example with pandas.get_dummies."
-        )
-    if not np.isfinite(values).all():
-        row = np.flatnonzero(~np.isfinite(values))[0]
-        raise InputError(f"{name} is not finite in row {row}. Drop or fill such rows.")
-    return values
