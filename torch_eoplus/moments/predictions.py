@@ -54,7 +54,7 @@ class InvariantMean(GradientShaped):
             return [labelled]
         in_sequences = isinstance(next(iter(context.problem.batches)), tuple | list)
         data = (self.unlabeled,) if in_sequences and is_table(self.unlabeled) else self.unlabeled
-        unlabelled = context.problem.on(data, "unlabeled", weighted=False, labelled=False)
+        unlabelled = context.problem.on(data, "unlabeled", weighted=None, labelled=False)
         mean = self._mean(unlabelled)
         taught = _teacher_term(context, self._mean, unlabelled, mean)
         return [labelled, replace(taught, imitation=imitation(unlabelled, mean))]
@@ -79,7 +79,7 @@ class PredictionPowered(GradientShaped):
 
     def terms(self, context: MomentContext) -> list[Term]:
         """Return the gap between the teacher's gradients on spare and on labelled rows."""
-        unlabelled = context.problem.on(self.unlabeled, "unlabeled", weighted=False, labelled=False)
+        unlabelled = context.problem.on(self.unlabeled, "unlabeled", weighted=None, labelled=False)
         first = next(iter(unlabelled.batches))
         if isinstance(first, Tensor) and not isinstance(
             next(iter(context.problem.batches)), Tensor
@@ -107,6 +107,11 @@ def _teacher_term(
     the teacher's bias that the class can express, which would only add variance.
     """
     home = context.problem
+    if unlabelled.clusters is not None and unlabelled.rows.effective_count < 1.5:
+        raise InputError(
+            "`unlabeled` is a single cluster, so its sampling error is unknown. Give each of its "
+            "independent units its own id, or leave the ids out of it."
+        )
     taught = teacher(home)
     offsets = _noise_quantiles(context, taught)
     theta = context.linearization.theta
