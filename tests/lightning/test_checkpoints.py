@@ -206,3 +206,26 @@ def test_the_tuner_does_not_correct(tmp_path):
     assert_same(module, start, 0)
     run.fit(module)
     assert_same(module, plainly_corrected(spy.ended))
+
+
+def test_a_load_hook_gets_the_whole_checkpoint(tmp_path):
+    class Reading(Regressor):
+        def on_load_checkpoint(self, checkpoint):
+            self.rate = checkpoint["optimizer_states"][0]["param_groups"][0]["lr"]
+
+    module, _ = fit(tmp_path, callback(), monitor(tmp_path), module=Reading())
+    assert module.rate == 0.05
+    assert_same(module, plainly_corrected(weights(tmp_path / "epoch=1.ckpt")))
+
+
+def test_what_a_save_hook_drops_or_converts_stays_so(tmp_path):
+    class Shrinking(pl.Callback):
+        def on_save_checkpoint(self, trainer, module, checkpoint):
+            state = checkpoint["state_dict"]
+            checkpoint["state_dict"] = {k: v.float() for k, v in state.items() if "net" in k}
+
+    module = Regressor()
+    module.teacher = torch.nn.BatchNorm1d(3).requires_grad_(False)
+    fit(tmp_path, callback(), Shrinking(), monitor(tmp_path), module=module)
+    expected = plainly_corrected(weights(tmp_path / "epoch=1.ckpt"))
+    assert_same(tmp_path / "corrected.ckpt", {k: v.float() for k, v in expected.items()}, 1e-6)

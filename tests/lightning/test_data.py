@@ -97,6 +97,34 @@ def test_precision_and_transfer_hooks(tmp_path, given):
     assert (module.net.bias - spy.ended["net.bias"]).abs() > 1e-3
 
 
+@pytest.mark.parametrize("form", ["list", "dict", "given", "beside the training rows"])
+def test_several_validation_loaders_are_one_set_of_rows(tmp_path, form):
+    def net():
+        torch.manual_seed(0)
+        return nn.Sequential(nn.Linear(3, 8), nn.Tanh(), nn.Linear(8, 1)).double()
+
+    class Module(Regressor):
+        def validation_step(self, batch, _, dataloader_idx=0):
+            pass
+
+        def on_after_batch_transfer(self, batch, dataloader_idx):
+            return batch[0], batch[1] - dataloader_idx
+
+    (x, y), train = HELD_OUT, loader()
+    parts = [loader((x[:50], y[:50])), loader((x[50:], y[50:] + 1))]
+    forms = {"list": parts, "dict": dict(enumerate(parts)), "given": loader()}
+    method, spy, module = eo.Analytic(steps=2), Spy(), Module(net=net())
+    ours = callback(method=method, validation=parts if form == "given" else None)
+    trainer(tmp_path, ours, spy, max_epochs=1).fit(module, train, forms.get(form, [*parts, train]))
+    expected = Regressor(net=net())
+    expected.load_state_dict(spy.ended)
+    corrector = eo.ControlVariateCorrector(expected, LOSS, KNOWN, method=method)
+    reference = corrector.fit(TRAIN, validation=HELD_OUT)
+    assert reference.findings.path
+    assert_same(ours.correction.shift, reference.shift, 1e-8)
+    assert str(ours.correction) == str(reference)
+
+
 def test_mixed_precision_is_corrected_in_float32(tmp_path):
     spy, module = Spy(), Regressor().float()
     data = tuple(column.float() for column in TRAIN)

@@ -4,7 +4,6 @@ import signal
 
 import lightning.pytorch as pl
 import pytest
-import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn
 from torch.utils.data import DataLoader
@@ -54,9 +53,9 @@ MISTAKES = {
     "dict of training loaders": {"train": lambda: {"a": loader(), "b": loader()}},
     "generator": {"train": lambda: (batch for batch in loader())},
     "may never end": {"train": lambda: DataLoader(Stream(), 8), "trainer": {"max_steps": 5}},
-    "list of validation loaders": {
+    "On validation, the model": {
         "callback": {"validation": None},
-        "validation": lambda: [loader(), loader()],
+        "validation": lambda: [loader(HELD_OUT), loader((HELD_OUT[0][:, :2], HELD_OUT[1]))],
     },
 }
 
@@ -127,13 +126,6 @@ def test_the_check_lets_every_kind_of_side_information_pass(tmp_path):
     )
     run.fit(Regressor())
     assert run.global_step == 1
-
-
-def test_a_forgotten_weight_decay_is_pointed_out(tmp_path):
-    module = Regressor()
-    module.configure_optimizers = lambda: torch.optim.SGD(module.parameters(), weight_decay=0.1)
-    with pytest.warns(EOPlusWarning, match=r"weight_decay=0\.1"):
-        trainer(tmp_path, callback(), fast_dev_run=True).fit(module, loader())
 
 
 def late(error):

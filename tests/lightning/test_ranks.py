@@ -61,7 +61,12 @@ def test_a_failure_on_one_rank_leaves_all_as_trained(folder, name, words):
 
 
 @pytest.mark.parametrize(
-    ("name", "words"), [("misshapen", "value a row"), ("sharded", "shards the model")]
+    ("name", "words"),
+    [
+        ("misshapen", "value a row"),
+        ("rescaled", "rescales the batch"),
+        ("sharded", "shards the model"),
+    ],
 )
 def test_a_mistake_raises_on_every_rank_before_training(folder, name, words):
     assert all(words in message for message in ends(folder, name))

@@ -63,6 +63,10 @@ def misshapen_on_rank_one(model, batch):
     return noise(batch).mean() if model.global_rank == 1 else noise(batch)
 
 
+def rescales_on_rank_one(model, batch):
+    return model(batch[0] * (255 if model.global_rank == 1 else 1)), batch[1]
+
+
 def measure(rows, group):
     """Return streaming metrics, and a comparison, on a slice of the held-out rows."""
     inputs, targets = (column[rows] for column in HELD_OUT)
@@ -89,6 +93,7 @@ def relaunched(folder):
     stepping = callback(method=STEPS, validation=None, start_from="last")
     results = {
         "misshapen": refusal(folder / "misshapen", callback(misshapen_on_rank_one)),
+        "rescaled": refusal(folder / "rescaled", callback(forward=rescales_on_rank_one)),
         "sharded": refusal(folder / "sharded", callback(), ModelParallelStrategy(), precision=32),
         "failure": train(folder / "failure", callback(fails_on_rank_one)),
         "full_disk": train(folder / "full_disk", callback(), plugins=[FullDisk()]),

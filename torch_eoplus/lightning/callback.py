@@ -4,6 +4,7 @@ import copy
 import inspect
 import warnings
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, Literal
 from weakref import WeakKeyDictionary
 
@@ -14,12 +15,20 @@ from torch import nn
 from torch_eoplus.correction import Correction
 from torch_eoplus.corrector import ControlVariateCorrector
 from torch_eoplus.errors import EOPlusWarning, InputError, InputTypeError, RankError
-from torch_eoplus.lightning import checkpoints, checks
-from torch_eoplus.lightning.data import training_batches, validation_batches
+from torch_eoplus.lightning import checkpoints, checks, optimizers
+from torch_eoplus.lightning.data import (
+    Chained,
+    load_validation,
+    training_batches,
+    validation_batches,
+)
 from torch_eoplus.lightning.frameworks import Callback, LightningModule, Trainer, rank_zero_info
 from torch_eoplus.lightning.handover import Handover
 from torch_eoplus.lightning.outcome import Outcome
+from torch_eoplus.lightning.side_effects import without_trace
+from torch_eoplus.lightning.step_watch import StepWatch
 from torch_eoplus.moments.base import SideInformation
+from torch_eoplus.problem.data import trees
 from torch_eoplus.problem.data.columns import Callback as MomentFunction
 from torch_eoplus.problem.data.columns import RowFunction
 from torch_eoplus.problem.data.ranks import Ranks
@@ -33,8 +42,8 @@ _CORRECTED: WeakKeyDictionary[object, Outcome] = WeakKeyDictionary()
 class ControlVariateCallback(Callback):
     """Corrects the module when training ends, and saves it as the best checkpoint.
 
-    Mistakes in the set-up raise before the first training step. A failure at the end only warns,
-    and leaves the module and its checkpoints as training left them.
+    Mistakes in the set-up raise before the first update of the weights. A failure at the end only
+    warns, and leaves the module and its checkpoints as training left them.
 
     Args:
         loss: What the module is trained with, as for `ControlVariateCorrector`.
@@ -45,7 +54,9 @@ class ControlVariateCallback(Callback):
             metric. "last" always corrects the weights that training ended with.
         weights: `batch -> (rows,)`, the sampling weights that training uses.
         clusters: `batch -> (rows,)`, ids shared by rows that are not independent.
-        **corrector_options: For `ControlVariateCorrector`, such as `method` and `parameters`.
+        check_step: Whether to refuse a first `training_step` that computes another loss.
+        **corrector_options: For `ControlVariateCorrector`, such as `method`. `parameters` is by
+            default those that an optimizer trains on this loss.
     """
 
     # LightningCLI parses and saves YAML by these annotations, trying each union in order.
@@ -59,6 +70,7 @@ class ControlVariateCallback(Callback):
         start_from: Literal["best", "last"] = "best",
         weights: RowFunction | None = None,
         clusters: RowFunction | None = None,
+        check_step: bool = True,
         **corrector_options: Any,
     ) -> None:
         if start_from not in ("best", "last"):
@@ -77,6 +89,13 @@ class ControlVariateCallback(Callback):
         self._earlier: list[Outcome] = []
         self._has_trained = self._is_checked = self._is_saving_weights_only = False
         self._handover = Handover()
+        refuses = check_step and not corrector_options.get("finish")
+        self._watch = StepWatch(refuses=refuses, weights=weights)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # The first release pickled it without a watch.
+        watch = StepWatch(refuses=True, weights=state["_labels"]["weights"])
+        vars(self).update({"_watch": watch, **state})
 
     @property
     def correction(self) -> Correction | None:
@@ -110,25 +129,61 @@ class ControlVariateCallback(Callback):
             )
         trainer.callbacks = [*others, self]  # type: ignore[attr-defined]
         self._has_trained = self._is_checked = False
+        self._watch.reset()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Check the set-up, and take back any earlier correction."""
         data = training_batches(trainer, self._data)
-        is_lazy = any(map(nn.parameter.is_lazy, pl_module.parameters()))
-        if data.can_peek and not is_lazy:
+        if data.can_peek and not _is_lazy(pl_module):
             self._check(trainer, data)
         if not self._knows_decay:
-            checks.warn_of_weight_decay(trainer)
+            optimizers.warn_of_weight_decay(trainer)
         self._take_back(trainer)
         self._has_trained = True
 
     def on_train_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
     ) -> None:
-        """Check the set-up on a stream's first batch, or once lazy layers have their shapes."""
-        if not self._is_checked and not any(map(nn.parameter.is_lazy, pl_module.parameters())):
+        """Check a set-up that had to wait for a batch or for lazy layers, and watch the step."""
+        if batch is None or _is_lazy(pl_module):
+            return
+        if not self._is_checked:
             data = training_batches(trainer, self._data)
-            self._check(trainer, data if data.can_peek else [batch])
+            self._check(trainer, data if data.can_peek else [trees.copied(batch)])
+        self._watch.begin(trainer, batch)
+
+    def on_before_backward(
+        self, trainer: Trainer, pl_module: LightningModule, loss: torch.Tensor
+    ) -> None:
+        """Tell the record of a watched step."""
+        if self._watch.record:
+            self._watch.record.begin_backward()
+
+    def on_after_backward(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Judge a watched step before it changes the weights, unless it may have more losses."""
+        if self._watch.record:
+            self._watch.record.end_backward()
+        if pl_module.automatic_optimization:
+            self._judge_step(trainer)
+
+    def on_before_optimizer_step(
+        self, trainer: Trainer, pl_module: LightningModule, optimizer: torch.optim.Optimizer
+    ) -> None:
+        """Tell the record of a watched step."""
+        if self._watch.record:
+            self._watch.record.note_update(optimizer)
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        """Judge a watched step of manual optimization."""
+        self._judge_step(trainer)
+
+    def on_exception(
+        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
+    ) -> None:
+        """Leave no hooks on the module."""
+        self._watch.stop()
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Correct the module, which is still on its device."""
@@ -155,13 +210,14 @@ class ControlVariateCallback(Callback):
             self._handover.send({"state": self._state(), "error": error})
 
     def state_dict(self) -> dict[str, Any]:
-        """Return the correction, once there is one."""
+        """Return the correction, once there is one, and the parameters that it must leave."""
         self._collect()
         return self._state()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restore the correction, without applying it: the checkpoint's weights hold it."""
-        self._outcome = Outcome.from_state_dict(state_dict) if state_dict else None
+        self._outcome = Outcome.from_state_dict(state_dict) if "correction" in state_dict else None
+        self._watch.untrained = state_dict.get("untrained")
 
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
@@ -169,14 +225,15 @@ class ControlVariateCallback(Callback):
         """Keep an averaging callback from saving its own weights in place of the corrected."""
         if self._outcome is None or not self._outcome.correction.is_applied(pl_module):
             return
-        checkpoint["state_dict"] = trainer.strategy.lightning_module_state_dict()
+        checkpoints.refresh_weights(trainer, checkpoint)
         if self._is_saving_weights_only:
             for key in checkpoints.TRAINING_STATE:
                 checkpoint.pop(key, None)
             checkpoint["callbacks"] = {self.state_key: self._state()}
 
     def _state(self) -> dict[str, Any]:
-        return self._outcome.state_dict() if self._outcome else {}
+        state = self._outcome.state_dict() if self._outcome else {}
+        return state | ({"untrained": self._watch.untrained} if self._watch.untrained else {})
 
     def _collect(self, *, in_worker: bool = False) -> None:
         message = self._handover.receive(in_worker=in_worker)
@@ -187,16 +244,36 @@ class ControlVariateCallback(Callback):
     def _corrector_for(self, trainer: Trainer) -> ControlVariateCorrector:
         corrector = copy.copy(self._corrector)
         corrector.model = trainer.lightning_module
+        if corrector.parameters is None:
+            corrector.parameters = optimizers.trained_parameters(
+                trainer, self._watch.untrained or ()
+            )
         return corrector
 
     def _check(self, trainer: Trainer, data: Iterable[Batch]) -> None:
         self._is_checked = True
         corrector = self._corrector_for(trainer)
         validation = validation_batches(trainer, self._validation)
-        with _ranks(trainer).sharing_failures(), trainer.precision_plugin.tensor_init_context():
+        with _ranks(trainer).sharing_failures(), self._aside(trainer):
             checks.check_module(corrector)
-            held_out = validation if validation and validation.can_peek else None
+            held_out = [part for part in validation if part.can_peek]
             checks.rehearse(corrector, data, held_out, self._labels)
+
+    def _judge_step(self, trainer: Trainer) -> None:
+        if record := self._watch.stop():
+            given = None if self._data is None else training_batches(trainer, self._data)
+            ranks = _ranks(trainer)
+            with ranks.sharing_failures(), self._aside(trainer):
+                self._watch.judge(record, self._corrector_for(trainer), given, ranks)
+
+    @contextmanager
+    def _aside(self, trainer: Trainer) -> Iterator[None]:
+        """Run the user's code at the trainer's precision, and apart from its training."""
+        with (
+            without_trace(trainer, self._data, self._validation),
+            trainer.precision_plugin.tensor_init_context(),
+        ):
+            yield
 
     def _take_back(self, trainer: Trainer) -> None:
         changed = (trainer.lightning_module, *checkpoints.savers(trainer))
@@ -218,7 +295,7 @@ class ControlVariateCallback(Callback):
                 start = checkpoints.read(trainer, best, ranks) if best else {}
                 weights = start["state_dict"] if best else ranks.broadcast(trained)
                 checkpoints.load_weights(trainer, weights)
-                if state := start.get("callbacks", {}).get(self.state_key):
+                if "correction" in (state := start.get("callbacks", {}).get(self.state_key, {})):
                     self._earlier.append(Outcome.from_state_dict(state))
                 outcome = self._outcome = Outcome(self._fit(trainer, ranks))
                 outcome.correction.apply(module)
@@ -254,10 +331,13 @@ class ControlVariateCallback(Callback):
             self._earlier.pop().revert(trainer)
         corrector = self._corrector_for(trainer)
         checks.check_module(corrector)
-        with trainer.precision_plugin.tensor_init_context():
+        if self._validation is None:
+            load_validation(trainer)
+        validation = validation_batches(trainer, self._validation)
+        with self._aside(trainer):
             return corrector.fit(
                 training_batches(trainer, self._data),
-                validation=validation_batches(trainer, self._validation),
+                validation=Chained(validation) if validation else None,
                 process_group=ranks.group,
                 **self._labels,
             )
@@ -271,6 +351,10 @@ class ControlVariateCallback(Callback):
                 checkpoints.write(trainer, path)
             finally:
                 self._is_saving_weights_only = False
+
+
+def _is_lazy(module: nn.Module) -> bool:
+    return any(map(nn.parameter.is_lazy, module.parameters()))
 
 
 def _ranks(trainer: Trainer) -> Ranks:

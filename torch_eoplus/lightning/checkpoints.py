@@ -1,12 +1,13 @@
 """Reading the best weights, and writing the corrected ones to a file of their own."""
 
+import copy
 from collections.abc import Iterator
 from itertools import count
 from typing import Any, cast
 from weakref import proxy
 
 from fsspec.core import url_to_fs  # type: ignore[import-untyped]
-from torch import nn
+from torch import Tensor, nn
 from torch.optim.swa_utils import AveragedModel
 
 from torch_eoplus.lightning.frameworks import ModelCheckpoint, Trainer
@@ -36,7 +37,22 @@ def copy_of_weights(module: nn.Module) -> dict[str, Any]:
 def load_weights(trainer: Trainer, state: dict[str, Any]) -> None:
     """Put a state into the trainer's module, as strictly as the module asks."""
     module = trainer.lightning_module
+    # A save hook may leave out a frozen part, which the module then still holds.
+    present = module.state_dict(keep_vars=True).items()
+    frozen = {key: value for key, value in present if not getattr(value, "requires_grad", True)}
+    state = copy.copy(state)  # It carries the layers' versions as an attribute.
+    state.update({key: value for key, value in frozen.items() if key not in state})
     module.load_state_dict(state, strict=module.strict_loading)
+
+
+def refresh_weights(trainer: Trainer, checkpoint: dict[str, Any]) -> None:
+    """Put the module's values into a checkpoint, keeping what other hooks dropped or converted."""
+    saved = checkpoint["state_dict"] = copy.copy(checkpoint["state_dict"])
+    for key, value in trainer.strategy.lightning_module_state_dict().items():
+        old = saved.get(key)
+        is_like = isinstance(old, Tensor) and isinstance(value, Tensor) and old.shape == value.shape
+        if is_like and old.is_floating_point() == value.is_floating_point():
+            saved[key] = value.to(old.dtype)
 
 
 def best_path(trainer: Trainer) -> str | None:
@@ -51,8 +67,12 @@ def read(trainer: Trainer, path: str, ranks: Ranks) -> dict[str, Any]:
         _finish_writing(trainer)
         # The run's own file, whose hyperparameters may be any objects.
         checkpoint = trainer.strategy.load_checkpoint(path, weights_only=False)
-    checkpoint = ranks.broadcast({k: v for k, v in checkpoint.items() if k not in TRAINING_STATE})
-    trainer.lightning_module.on_load_checkpoint(checkpoint)
+    module = trainer.lightning_module
+    # The optimizer's state is large, and only the module's own hook could want it.
+    if getattr(module.on_load_checkpoint, "__qualname__", "").startswith("CheckpointHooks."):
+        checkpoint = {key: value for key, value in checkpoint.items() if key not in TRAINING_STATE}
+    checkpoint = ranks.broadcast(checkpoint)
+    module.on_load_checkpoint(checkpoint)
     return checkpoint
 
 

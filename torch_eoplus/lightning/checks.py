@@ -1,6 +1,5 @@
 """Mistakes in the set-up, found before training rather than after it."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import islice
@@ -9,7 +8,6 @@ import torch
 
 from torch_eoplus.corrector import ControlVariateCorrector
 from torch_eoplus.errors import (
-    EOPlusWarning,
     InputError,
     NotFiniteError,
     SolverError,
@@ -63,24 +61,10 @@ def check_module(corrector: ControlVariateCorrector) -> None:
             )
 
 
-def warn_of_weight_decay(trainer: Trainer) -> None:
-    """Warn that the optimizer's objective has a penalty which the callback's lacks."""
-    groups = [group for optimizer in trainer.optimizers for group in optimizer.param_groups]
-    coupled = [g.get("weight_decay", 0) for g in groups if not g.get("decoupled_weight_decay")]
-    if any(coupled):
-        warnings.warn(
-            f"The optimizer has weight_decay={max(coupled):g} and ControlVariateCallback has none, "
-            "so the correction may undo that penalty. Give the callback the same weight_decay, "
-            "or weight_decay=0 if that is meant.",
-            EOPlusWarning,
-            stacklevel=2,
-        )
-
-
 def rehearse(
     corrector: ControlVariateCorrector,
     data: Iterable[Batch],
-    validation: Iterable[Batch] | None,
+    validation: Iterable[Iterable[Batch]],
     labels: dict[str, RowFunction | None],
 ) -> None:
     """Call the loss and every function of the user's on a few of this rank's rows."""
@@ -101,8 +85,8 @@ def rehearse(
             widths = [_evaluate(source, context) for source in corrector.moments]
             _check_method(corrector.method, problem.space.size, widths)
             _label(problem, labels)
-            if validation is not None:
-                _label(problem.on(_first_rows(validation), "validation"), labels)
+            for held_out in validation:
+                _label(problem.on(_first_rows(held_out), "validation"), labels)
 
 
 def _label(problem: Problem, labels: dict[str, RowFunction | None]) -> None:

@@ -2,11 +2,21 @@
 
 import copy
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
+from torch.utils.data import (
+    DataLoader,
+    DistributedSampler,
+    IterableDataset,
+    RandomSampler,
+    SequentialSampler,
+    Subset,
+    TensorDataset,
+)
 
 from torch_eoplus.errors import InputError
 from torch_eoplus.lightning.frameworks import Trainer
@@ -18,12 +28,22 @@ from torch_eoplus.problem.data.trees import Batch
 class TrainerBatches:
     """Passes each batch through the trainer's precision plugin and batch-transfer hooks."""
 
-    def __init__(self, trainer: Trainer, data: Any, name: str, *, given: bool) -> None:
-        self.trainer, self.data, self.name = trainer, data, name
-        # Reading ahead in a stream could take rows away from the training that is under way.
-        self.can_peek = given or _is_indexed(data)
+    def __init__(self, trainer: Trainer, data: Any, name: str, index: int = 0) -> None:
+        self.trainer, self.data, self.name, self._index = trainer, data, name, index
         layers = trainer.lightning_module.modules()
         self._float_inputs = not any(isinstance(m, nn.Embedding | nn.EmbeddingBag) for m in layers)
+
+    @property
+    def can_peek(self) -> bool:
+        """Whether reading ahead leaves the training and validation that are under way as they are.
+
+        A stream would lose rows, and the user's own sampler or dataset may count its calls.
+        """
+        trainer, source = self.trainer, _origin(self.data)
+        if any(source is _origin(loader) for loader in _loaders(trainer.train_dataloader)):
+            return _has_plain_order(self.data) and type(source) in (TensorDataset, list, tuple)
+        is_in_use = any(self.data is loader for loader in _loaders(trainer.val_dataloaders))
+        return not is_in_use or _has_plain_order(self.data)
 
     def __iter__(self) -> Iterator[Batch]:
         for batch in self._source:
@@ -43,56 +63,100 @@ class TrainerBatches:
         trainer.training = self.name != "validation"
         try:
             batch = trainer.precision_plugin.convert_input(batch)
-            batch = trainer.lightning_module._on_before_batch_transfer(batch, dataloader_idx=0)
-            return trainer.strategy.batch_to_device(batch, dataloader_idx=0)
+            batch = trainer.lightning_module._on_before_batch_transfer(batch, self._index)
+            return trainer.strategy.batch_to_device(batch, dataloader_idx=self._index)
         finally:
             trainer.state.stage = stage
+
+
+@dataclass(frozen=True)
+class Chained:
+    """The batches of several loaders, one loader after another, on every pass."""
+
+    parts: list[TrainerBatches]
+
+    def __iter__(self) -> Iterator[Batch]:
+        return chain.from_iterable(self.parts)
 
 
 def training_batches(trainer: Trainer, given: Any) -> TrainerBatches:
     """Return the given rows, or else those of the trainer's training loader."""
     if given is not None:
-        return TrainerBatches(trainer, given, "data", given=True)
+        return TrainerBatches(trainer, given, "data")
     cut_short = isinstance(trainer.limit_train_batches, int) or trainer.max_steps != -1
     cure = "Give the callback the training rows as `data=`."
-    loader = _only_loader(trainer.train_dataloader, "training", cure)
-    _require_an_end(trainer, loader, cut_short or trainer.max_epochs == -1, "training", cure)
-    return TrainerBatches(trainer, loader, "data", given=False)
-
-
-def validation_batches(trainer: Trainer, given: Any) -> TrainerBatches | None:
-    """Return the given rows, or else those of the trainer's validation loader, if it has one."""
-    if given is False or (given is None and not trainer.enable_validation):
-        return None
-    if given is not None:
-        return TrainerBatches(trainer, given, "validation", given=True)
-    loop = trainer.fit_loop.epoch_loop.val_loop
-    if not loop.max_batches:  # Lightning asks for the loader only when validation is first due.
-        loop.setup_data()
-    cure = "Give the callback held-out rows as `validation=`, or validation=False for none."
-    loaders = trainer.val_dataloaders
-    # Validation loaders run in turn, so one alone in a container gives plain batches.
-    if isinstance(loaders, Mapping | list | tuple) and len(loaders) == 1:
-        (loaders,) = loaders.values() if isinstance(loaders, Mapping) else loaders
-    if isinstance(loaders, list) and not loaders:
-        return None
-    loader = _only_loader(loaders, "validation", cure)
-    _require_an_end(trainer, loader, isinstance(trainer.limit_val_batches, int), "validation", cure)
-    return TrainerBatches(trainer, loader, "validation", given=False)
-
-
-def _only_loader(loaders: Any, stage: str, cure: str) -> Any:
-    if isinstance(loaders, Mapping | list | tuple):
+    loader = trainer.train_dataloader
+    if isinstance(loader, Mapping | list | tuple):
         raise InputError(
-            f"The trainer has a {type(loaders).__name__} of {stage} loaders, so it is not clear "
+            f"The trainer has a {type(loader).__name__} of training loaders, so it is not clear "
             f"what a row is. {cure}"
         )
-    if isinstance(loaders, Iterator):
-        raise InputError(f"The {stage} loader is a generator, which training uses up. {cure}")
-    return loaders
+    _require_an_end(trainer, loader, cut_short or trainer.max_epochs == -1, "training", cure)
+    return TrainerBatches(trainer, loader, "data")
+
+
+def validation_batches(trainer: Trainer, given: Any) -> list[TrainerBatches]:
+    """Return the given rows, or else those of each validation loader that the trainer has yet."""
+    if given is False or (given is None and not trainer.enable_validation):
+        return []
+    if given is not None:
+        parts = _loaders(given)
+        if not (parts and all(isinstance(part, DataLoader) for part in parts)):
+            parts = [given]
+        return [TrainerBatches(trainer, part, "validation", i) for i, part in enumerate(parts)]
+    cure = "Give the callback held-out rows as `validation=`, or validation=False for none."
+    found = []
+    for index, loader in enumerate(_loaders(trainer.val_dataloaders)):
+        is_limited = isinstance(trainer.limit_val_batches, int)
+        _require_an_end(trainer, loader, is_limited, "validation", cure)
+        found.append(TrainerBatches(trainer, loader, "validation", index))
+    # One of several is often the training set, to log its loss in eval mode.
+    trained_on = getattr(trainer.train_dataloader, "dataset", None)
+    return [one for one in found if not _reads_all_of(one.data, trained_on)] or found
+
+
+def load_validation(trainer: Trainer) -> None:
+    """Ask for the validation loaders, which Lightning does only when validation is first due."""
+    loop = trainer.fit_loop.epoch_loop.val_loop
+    if trainer.enable_validation and not loop.max_batches:
+        loop.setup_data()
+
+
+def _loaders(container: Any) -> list[Any]:
+    if isinstance(container, Mapping | list | tuple):
+        parts = container.values() if isinstance(container, Mapping) else container
+        return [loader for part in parts for loader in _loaders(part)]
+    return [] if container is None else [container]
+
+
+def _origin(data: Any) -> Any:
+    """Return the dataset under any loader and subsets."""
+    return _origin(data.dataset) if isinstance(data, DataLoader | Subset) else data
+
+
+def _reads_all_of(loader: Any, dataset: Any) -> bool:
+    """Tell whether a loader has this dataset, and no sampler that picks a part of it."""
+    whole = SequentialSampler, RandomSampler, DistributedSampler
+    return (
+        _has_plain_order(loader) and loader.dataset is dataset and isinstance(loader.sampler, whole)
+    )
+
+
+def _has_plain_order(data: Any) -> bool:
+    """Tell whether a loader and its samplers are torch's, whose only state is a generator."""
+    if not _is_indexed(data):
+        return False
+    samplers = [data.sampler, data.batch_sampler]
+    samplers += [getattr(sampler, "sampler", None) for sampler in samplers]
+    homes = {type(part).__module__ for part in (data, *samplers)}
+    return all(home == "builtins" or home.startswith("torch.") for home in homes) and not any(
+        isinstance(sampler, Iterator) for sampler in samplers
+    )
 
 
 def _require_an_end(trainer: Trainer, loader: Any, cut_short: bool, stage: str, cure: str) -> None:
+    if isinstance(loader, Iterator):
+        raise InputError(f"The {stage} loader is a generator, which training uses up. {cure}")
     if not cut_short or trainer.fast_dev_run:  # type: ignore[attr-defined]
         return
     try:
