@@ -4,13 +4,14 @@ import lightning.pytorch as pl
 import numpy as np
 import pytest
 import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn
 from torch.nn import functional as F
 from torch.utils.checkpoint import checkpoint
 
-from tests.lightning.modules import assert_same, trainer, weights
+from tests.lightning.modules import Regressor, assert_same, callback, trainer, weights
 from tests.lightning.steps import LOSS, TRAIN, loader
-from torch_eoplus.errors import InputError
+from torch_eoplus.errors import EOPlusWarning, InputError
 from torch_eoplus.lightning import ControlVariateCallback
 
 X, Y = (column.float() for column in TRAIN)
@@ -71,12 +72,15 @@ def own_noise(like):
     return torch.from_numpy(OWN_GENERATOR.normal(size=like.shape)).to(like)
 
 
+def unseen_noise(like):
+    return torch.randn(like.shape, generator=torch.Generator().manual_seed(0))
+
+
 ORDINARY = {
     "dropout and batch norm": lambda m, x, y: LOSS(m(x), y),
     "by parts": lambda m, x, y: LOSS(m.head(F.dropout(m.body(x))), y),
     "sum": lambda m, x, y: (m.forward(x) - y).square().sum() / 2,
     "root": lambda m, x, y: LOSS(m(x).squeeze(), y.squeeze()).sqrt(),
-    "penalty": lambda m, x, y: LOSS(m(x), y) + sum(p.abs().sum() for p in m.parameters()),
     "output penalty": lambda m, x, y: LOSS(out := m(x), y) + 0.1 * out.square().mean(),
     "noise": lambda m, x, y: LOSS(m(x + 2 * torch.randn_like(x)), y),
     "masking": lambda m, x, y: LOSS(m(m.noise(x)), y),
@@ -87,12 +91,20 @@ ORDINARY = {
     "two views": lambda m, x, y: LOSS(first := m(x), y) + LOSS(first, m(x)),
     "checkpointed": lambda m, x, y: LOSS(checkpoint(m, x, use_reentrant=False), y),
     "skipped": lambda m, x, y: None,
-    **{step.__name__: step for step in (mixup, gradient_penalty, second_task, logged_first)},
+    "unseen generator": lambda m, x, y: LOSS(m(x + 0.2 * unseen_noise(x)), y),
+    "a task of its own": lambda m, x, y: LOSS(m(x), y) + m.other.weight.square().sum(),
+    **{step.__name__: step for step in (mixup, logged_first)},
+}
+OTHER_TERMS = {
+    "penalty": lambda m, x, y: LOSS(m(x), y) + sum(p.square().sum() for p in m.body.parameters()),
+    **{step.__name__: step for step in (gradient_penalty, second_task)},
 }
 DIFFERENT = {
     "inputs over 255": ("rescales the batch", lambda m, x, y: LOSS(m(x / 255), y)),
     "inputs doubled": ("rescales the batch", lambda m, x, y: LOSS(m.head(m.body(2 * x)), y)),
     "inputs shifted": ("rescales the batch", lambda m, x, y: LOSS(m(x.add_(1)), y)),
+    "inputs standardised": ("rescales the batch", lambda m, x, y: LOSS(m(x / x.std(0)), y)),
+    "inputs clipped": ("rescales the batch", lambda m, x, y: LOSS(m(x.clamp(-1, 1)), y)),
     "rescaled with noise": (
         "rescales the batch",
         lambda m, x, y: LOSS(m((x + torch.randn_like(x) / 10) / 255), y),
@@ -131,6 +143,59 @@ def test_another_objective_is_refused_before_it_moves_a_weight(tmp_path, kind, r
     assert not has_hooks(module)
 
 
+@pytest.mark.parametrize("kind", OTHER_TERMS)
+def test_another_term_is_pointed_out_unless_it_is_declared(tmp_path, kind):
+    with pytest.warns(EOPlusWarning, match="also trains body.0.weight .* `weight_decay`"):
+        one_step(tmp_path, Module(OTHER_TERMS[kind]))
+    one_step(tmp_path, Module(OTHER_TERMS[kind]), weight_decay=2.0)
+    if kind != "gradient_penalty":
+        one_step(tmp_path, Module(OTHER_TERMS[kind]), parameters="head")
+
+
+def test_a_difference_that_only_a_trained_model_shows_is_pointed_out(tmp_path):
+    class Doubling(Regressor):
+        def training_step(self, batch):
+            return LOSS(self(batch[0]), 2 * batch[1])
+
+    module = Doubling()
+    for parameter in module.parameters():
+        nn.init.zeros_(parameter)
+    with pytest.warns(EOPlusWarning) as caught:
+        trainer(tmp_path, callback()).fit(module, loader())
+    assert sum("rescales the target" in str(one.message) for one in caught) == 1
+
+
+def test_the_rounding_of_a_vanishing_loss_is_no_difference(tmp_path):
+    def step(m, x, y):
+        return -m(x).softmax(1).gather(1, y[:, None]).log().mean()
+
+    module = Module(step, 3)
+    module.head.bias.data[0] = 20
+    one_step(tmp_path, module, (X, 0 * CLASSES), nn.CrossEntropyLoss())
+
+
+def test_a_checkpoint_in_a_watched_step_can_pickle_a_module(tmp_path):
+    def step(m, x, y):
+        m.manual_backward(LOSS(m(x), y))
+        m.optimizers().step()
+
+    module = Module(step)
+    module.automatic_optimization, module.hparams["head"] = False, module.head
+    saver = ModelCheckpoint(tmp_path, every_n_train_steps=1)
+    run = trainer(tmp_path, callback([]), saver, precision=32, max_steps=2)
+    run.fit(module, loader((X, Y)))
+    saved = torch.load(tmp_path / "epoch=0-step=2.ckpt", weights_only=False)
+    assert not has_hooks(saved["hyper_parameters"]["head"])
+
+
+def test_batch_norm_in_an_unwatched_part_is_no_rescaling(tmp_path):
+    module = Module(lambda m, x, y: LOSS(m.head(m.body(x)), y))
+    module.body[3] = nn.Identity()
+    module.body.compile(backend="eager")
+    one_step(tmp_path, module, (100 * X, Y))
+    torch.compiler.reset()
+
+
 def test_each_cure_is_accepted(tmp_path):
     def step(m, x, y):
         return LOSS(m(x / 255), y)
@@ -140,7 +205,9 @@ def test_each_cure_is_accepted(tmp_path):
     module = Module(step)
     ours = ControlVariateCallback(LOSS, [], data=(X / 255, Y))
     trainer(tmp_path, ours, fast_dev_run=True, precision=32).fit(module, loader((X, Y)))
-    ours = ControlVariateCallback(LOSS, [], data=(X.flip(0), Y.flip(0)))
+    ours = ControlVariateCallback(
+        LOSS, [], data=(X.flip(0), Y.flip(0), ROW_WEIGHTS), weights=lambda batch: batch[2]
+    )
     with pytest.raises(InputError, match="rescales the batch"):
         trainer(tmp_path, ours, fast_dev_run=True, precision=32).fit(module, loader((X, Y)))
 
@@ -152,6 +219,8 @@ def test_weights_may_be_in_the_step_or_in_a_sampler(tmp_path):
     data = X, Y, ROW_WEIGHTS
     for step in (weighted, lambda m, x, y, w: LOSS(m(x), y)):
         one_step(tmp_path, Module(step), data, weights=lambda batch: batch[2])
+    ours = ControlVariateCallback(LOSS, [], data=(*data, ROW_WEIGHTS), weights=lambda b: b[3])
+    trainer(tmp_path, ours, fast_dev_run=True, precision=32).fit(Module(weighted), loader(data))
     with pytest.raises(InputError, match="weights the rows"):
         one_step(tmp_path, Module(weighted), data)
 

@@ -1,36 +1,28 @@
 """The callback: when to check, correct, save and take back."""
 
-import copy
 import inspect
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from typing import Any, Literal
 from weakref import WeakKeyDictionary
 
 import torch
-import torch.distributed as dist
 from torch import nn
 
 from torch_eoplus.correction import Correction
 from torch_eoplus.corrector import ControlVariateCorrector
 from torch_eoplus.errors import EOPlusWarning, InputError, InputTypeError, RankError
 from torch_eoplus.lightning import checkpoints, checks, optimizers
-from torch_eoplus.lightning.data import (
-    Chained,
-    load_validation,
-    training_batches,
-    validation_batches,
-)
+from torch_eoplus.lightning.data import training_batches
+from torch_eoplus.lightning.fitting import Fitting, ranks_of
 from torch_eoplus.lightning.frameworks import Callback, LightningModule, Trainer, rank_zero_info
 from torch_eoplus.lightning.handover import Handover
 from torch_eoplus.lightning.outcome import Outcome
-from torch_eoplus.lightning.side_effects import without_trace
 from torch_eoplus.lightning.step_watch import StepWatch
 from torch_eoplus.moments.base import SideInformation
 from torch_eoplus.problem.data import trees
 from torch_eoplus.problem.data.columns import Callback as MomentFunction
-from torch_eoplus.problem.data.columns import RowFunction
+from torch_eoplus.problem.data.columns import RowValues
 from torch_eoplus.problem.data.ranks import Ranks
 from torch_eoplus.problem.data.trees import Batch
 from torch_eoplus.problem.losses.row_loss import Loss
@@ -52,9 +44,9 @@ class ControlVariateCallback(Callback):
         validation: Held-out rows. By default the trainer's, if it has any; `False` for none.
         start_from: "best" corrects the best checkpoint where a `ModelCheckpoint` monitors a
             metric. "last" always corrects the weights that training ended with.
-        weights: `batch -> (rows,)`, the sampling weights that training uses.
-        clusters: `batch -> (rows,)`, ids shared by rows that are not independent.
-        check_step: Whether to refuse a first `training_step` that computes another loss.
+        weights: `batch -> (rows,)`, or a column's name: the sampling weights that training uses.
+        clusters: `batch -> (rows,)`, or a column's name: ids shared by dependent rows.
+        check_step: Whether to compare `loss` with what `training_step` computes.
         **corrector_options: For `ControlVariateCorrector`, such as `method`. `parameters` is by
             default those that an optimizer trains on this loss.
     """
@@ -68,8 +60,8 @@ class ControlVariateCallback(Callback):
         data: Any = None,
         validation: Any = None,
         start_from: Literal["best", "last"] = "best",
-        weights: RowFunction | None = None,
-        clusters: RowFunction | None = None,
+        weights: RowValues | None = None,
+        clusters: RowValues | None = None,
         check_step: bool = True,
         **corrector_options: Any,
     ) -> None:
@@ -80,22 +72,25 @@ class ControlVariateCallback(Callback):
         known = list(inspect.signature(ControlVariateCorrector).parameters)[3:]
         for name in corrector_options.keys() - known:
             raise InputTypeError(f"There is no option {name!r}. The corrector's are {known}.")
-        self._corrector = ControlVariateCorrector(nn.Module(), loss, moments, **corrector_options)
-        self._knows_decay = "weight_decay" in corrector_options
-        self._data, self._validation, self._start_from = data, validation, start_from
-        self._labels = {"weights": weights, "clusters": clusters}
+        corrector = ControlVariateCorrector(nn.Module(), loss, moments, **corrector_options)
+        labels = {"weights": weights, "clusters": clusters}
+        knows_decay = "weight_decay" in corrector_options
+        self._fitting = Fitting(corrector, data, validation, labels, knows_decay)
+        compares = check_step and not corrector_options.get("finish")
+        self._watch = StepWatch(self._fitting, compares=compares)
+        self._start_from = start_from
         self._outcome: Outcome | None = None
         self._error: Exception | None = None
         self._earlier: list[Outcome] = []
         self._has_trained = self._is_checked = self._is_saving_weights_only = False
         self._handover = Handover()
-        refuses = check_step and not corrector_options.get("finish")
-        self._watch = StepWatch(refuses=refuses, weights=weights)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # The first release pickled it without a watch.
-        watch = StepWatch(refuses=True, weights=state["_labels"]["weights"])
-        vars(self).update({"_watch": watch, **state})
+        vars(self).update(state)
+        if "_fitting" not in state:  # The first release pickled its parts.
+            parts = "_corrector", "_data", "_validation", "_labels", "_knows_decay"
+            self._fitting = Fitting(*map(vars(self).pop, parts))
+            self._watch = StepWatch(self._fitting, compares=True)
 
     @property
     def correction(self) -> Correction | None:
@@ -133,10 +128,10 @@ class ControlVariateCallback(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Check the set-up, and take back any earlier correction."""
-        data = training_batches(trainer, self._data)
+        data = training_batches(trainer, self._fitting.data)
         if data.can_peek and not _is_lazy(pl_module):
             self._check(trainer, data)
-        if not self._knows_decay:
+        if not self._fitting.knows_decay:
             optimizers.warn_of_weight_decay(trainer)
         self._take_back(trainer)
         self._has_trained = True
@@ -148,7 +143,7 @@ class ControlVariateCallback(Callback):
         if batch is None or _is_lazy(pl_module):
             return
         if not self._is_checked:
-            data = training_batches(trainer, self._data)
+            data = training_batches(trainer, self._fitting.data)
             self._check(trainer, data if data.can_peek else [trees.copied(batch)])
         self._watch.begin(trainer, batch)
 
@@ -157,14 +152,14 @@ class ControlVariateCallback(Callback):
     ) -> None:
         """Tell the record of a watched step."""
         if self._watch.record:
-            self._watch.record.begin_backward()
+            self._watch.record.begin_backward(loss)
 
     def on_after_backward(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Judge a watched step before it changes the weights, unless it may have more losses."""
         if self._watch.record:
             self._watch.record.end_backward()
         if pl_module.automatic_optimization:
-            self._judge_step(trainer)
+            self._watch.judge(trainer)
 
     def on_before_optimizer_step(
         self, trainer: Trainer, pl_module: LightningModule, optimizer: torch.optim.Optimizer
@@ -177,7 +172,7 @@ class ControlVariateCallback(Callback):
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         """Judge a watched step of manual optimization."""
-        self._judge_step(trainer)
+        self._watch.judge(trainer)
 
     def on_exception(
         self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
@@ -223,6 +218,8 @@ class ControlVariateCallback(Callback):
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
         """Keep an averaging callback from saving its own weights in place of the corrected."""
+        if self._watch.record:
+            self._watch.record.close()  # Hyperparameters may hold a module, and its hooks.
         if self._outcome is None or not self._outcome.correction.is_applied(pl_module):
             return
         checkpoints.refresh_weights(trainer, checkpoint)
@@ -241,39 +238,9 @@ class ControlVariateCallback(Callback):
             self.load_state_dict(message["state"])
             self._error = message["error"] and RankError(f"A worker failed with {message['error']}")
 
-    def _corrector_for(self, trainer: Trainer) -> ControlVariateCorrector:
-        corrector = copy.copy(self._corrector)
-        corrector.model = trainer.lightning_module
-        if corrector.parameters is None:
-            corrector.parameters = optimizers.trained_parameters(
-                trainer, self._watch.untrained or ()
-            )
-        return corrector
-
     def _check(self, trainer: Trainer, data: Iterable[Batch]) -> None:
         self._is_checked = True
-        corrector = self._corrector_for(trainer)
-        validation = validation_batches(trainer, self._validation)
-        with _ranks(trainer).sharing_failures(), self._aside(trainer):
-            checks.check_module(corrector)
-            held_out = [part for part in validation if part.can_peek]
-            checks.rehearse(corrector, data, held_out, self._labels)
-
-    def _judge_step(self, trainer: Trainer) -> None:
-        if record := self._watch.stop():
-            given = None if self._data is None else training_batches(trainer, self._data)
-            ranks = _ranks(trainer)
-            with ranks.sharing_failures(), self._aside(trainer):
-                self._watch.judge(record, self._corrector_for(trainer), given, ranks)
-
-    @contextmanager
-    def _aside(self, trainer: Trainer) -> Iterator[None]:
-        """Run the user's code at the trainer's precision, and apart from its training."""
-        with (
-            without_trace(trainer, self._data, self._validation),
-            trainer.precision_plugin.tensor_init_context(),
-        ):
-            yield
+        self._fitting.rehearse(trainer, data)
 
     def _take_back(self, trainer: Trainer) -> None:
         changed = (trainer.lightning_module, *checkpoints.savers(trainer))
@@ -286,7 +253,7 @@ class ControlVariateCallback(Callback):
 
     def _finish(self, trainer: Trainer) -> None:
         """Correct and save on every rank, or else change nothing on any."""
-        module, ranks = trainer.lightning_module, _ranks(trainer)
+        module, ranks = trainer.lightning_module, ranks_of(trainer)
         best = checkpoints.best_path(trainer) if self._start_from == "best" else None
         trained = checkpoints.copy_of_weights(module)
         try:
@@ -297,7 +264,7 @@ class ControlVariateCallback(Callback):
                 checkpoints.load_weights(trainer, weights)
                 if "correction" in (state := start.get("callbacks", {}).get(self.state_key, {})):
                     self._earlier.append(Outcome.from_state_dict(state))
-                outcome = self._outcome = Outcome(self._fit(trainer, ranks))
+                outcome = self._outcome = Outcome(self._fit(trainer))
                 outcome.correction.apply(module)
                 self._save(trainer, outcome, ranks)
         except BaseException as error:
@@ -325,22 +292,12 @@ class ControlVariateCallback(Callback):
         _log(trainer, {**outcome.metrics(), "failed": 0.0})
         checkpoints.announce(trainer)
 
-    def _fit(self, trainer: Trainer, ranks: Ranks) -> Correction:
+    def _fit(self, trainer: Trainer) -> Correction:
         # A best checkpoint, or an average that was never updated, may hold an old correction.
         while self._earlier:
             self._earlier.pop().revert(trainer)
-        corrector = self._corrector_for(trainer)
-        checks.check_module(corrector)
-        if self._validation is None:
-            load_validation(trainer)
-        validation = validation_batches(trainer, self._validation)
-        with self._aside(trainer):
-            return corrector.fit(
-                training_batches(trainer, self._data),
-                validation=Chained(validation) if validation else None,
-                process_group=ranks.group,
-                **self._labels,
-            )
+        corrector = self._fitting.corrector_for(trainer, self._watch.untrained or ())
+        return self._fitting.fit(trainer, corrector)
 
     def _save(self, trainer: Trainer, outcome: Outcome, ranks: Ranks) -> None:
         for saver in checkpoints.savers(trainer)[:1]:
@@ -355,10 +312,6 @@ class ControlVariateCallback(Callback):
 
 def _is_lazy(module: nn.Module) -> bool:
     return any(map(nn.parameter.is_lazy, module.parameters()))
-
-
-def _ranks(trainer: Trainer) -> Ranks:
-    return Ranks(dist.group.WORLD if trainer.world_size > 1 else None, trainer.strategy.root_device)
 
 
 def _log(trainer: Trainer, numbers: dict[str, float]) -> None:

@@ -21,7 +21,7 @@ from torch_eoplus.moments.base import MomentContext, SideInformation
 from torch_eoplus.moments.family import MomentFamily
 from torch_eoplus.moments.terms import GradientShaped
 from torch_eoplus.problem.data import trees
-from torch_eoplus.problem.data.columns import RowFunction
+from torch_eoplus.problem.data.columns import RowValues
 from torch_eoplus.problem.data.trees import Batch
 from torch_eoplus.problem.derivatives.linearization import Linearization
 from torch_eoplus.problem.model.constraints import Constraint
@@ -65,7 +65,7 @@ def rehearse(
     corrector: ControlVariateCorrector,
     data: Iterable[Batch],
     validation: Iterable[Iterable[Batch]],
-    labels: dict[str, RowFunction | None],
+    labels: dict[str, RowValues | None],
 ) -> None:
     """Call the loss and every function of the user's on a few of this rank's rows."""
     # An untrained model may give values that a trained one will not.
@@ -89,7 +89,7 @@ def rehearse(
                 _label(problem.on(_first_rows(held_out), "validation"), labels)
 
 
-def _label(problem: Problem, labels: dict[str, RowFunction | None]) -> None:
+def _label(problem: Problem, labels: dict[str, RowValues | None]) -> None:
     # Apart from the problem itself, which would refuse a few rows that all weigh nothing.
     for name, function in labels.items():
         problem.label(function, f"`{name}`")

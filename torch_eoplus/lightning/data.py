@@ -7,7 +7,7 @@ from functools import cached_property
 from itertools import chain
 from typing import Any
 
-from torch import Tensor, nn
+from torch import nn
 from torch.utils.data import (
     DataLoader,
     DistributedSampler,
@@ -15,13 +15,16 @@ from torch.utils.data import (
     RandomSampler,
     SequentialSampler,
     Subset,
+    SubsetRandomSampler,
     TensorDataset,
 )
 
 from torch_eoplus.errors import InputError
 from torch_eoplus.lightning.frameworks import Trainer
 from torch_eoplus.problem.data import trees
-from torch_eoplus.problem.data.loaders import batch_source, rows_before_sharding, to_tensors
+from torch_eoplus.problem.data.entries import as_piece
+from torch_eoplus.problem.data.loaders import batch_source
+from torch_eoplus.problem.data.samplers import rows_before_sharding
 from torch_eoplus.problem.data.trees import Batch
 
 
@@ -47,14 +50,14 @@ class TrainerBatches:
 
     def __iter__(self) -> Iterator[Batch]:
         for batch in self._source:
+            piece = as_piece(batch, self.name, self._float_inputs)
             # Hooks may assign into a batch, as collation gives lists, or change it in place.
-            batch = list(batch) if type(batch) is tuple else batch
-            batch = to_tensors(batch, self.name, self._float_inputs)
-            yield self._hooked(trees.map_tensors(Tensor.clone, batch))
+            batch = list(piece.batch) if type(piece.batch) is tuple else piece.batch
+            yield piece.holding(self._hooked(trees.copied(batch)))
 
     @cached_property
     def _source(self) -> Iterable[Batch]:
-        data = _without_padding(self.data, self.name) if _is_indexed(self.data) else self.data
+        data = _in_order(self.data, self.name) if _is_indexed(self.data) else self.data
         return batch_source(data, self.name, self._float_inputs)
 
     def _hooked(self, batch: Batch) -> Batch:
@@ -172,20 +175,23 @@ def _is_indexed(data: Any) -> bool:
     return isinstance(data, DataLoader) and not isinstance(data.dataset, IterableDataset)
 
 
-def _without_padding(loader: DataLoader[Any], name: str) -> DataLoader[Any]:
-    """Return a copy with workers of its own, whose distributed sampler is one run of rows.
+def _in_order(loader: DataLoader[Any], name: str) -> DataLoader[Any]:
+    """Return a copy with workers of its own, whose rows are in the data set's order.
 
-    Runs in rank order keep the rows in the order that a single process would see.
+    Each rank gets one run of rows, so that ranks laid end to end give what one process would see.
     """
     loader = copy.copy(loader)
     vars(loader).update(persistent_workers=False, _iterator=None)
     batching: Any = copy.copy(loader.batch_sampler)
     sampler: Any = loader.sampler if batching is None else getattr(batching, "sampler", None)
-    if not isinstance(sampler, DistributedSampler):
+    if isinstance(sampler, DistributedSampler):
+        rows, ranks = rows_before_sharding(sampler, name), sampler.num_replicas
+        rows = rows[len(rows) * sampler.rank // ranks : len(rows) * (sampler.rank + 1) // ranks]
+    elif isinstance(sampler, SubsetRandomSampler):
+        rows = sorted(sampler.indices)
+    else:
         return loader
-    rows = rows_before_sharding(sampler, name)
-    start, stop = (len(rows) * (sampler.rank + end) // sampler.num_replicas for end in (0, 1))
     if batching is not None:
-        batching.sampler, batching.drop_last = rows[start:stop], False
-    vars(loader).update(sampler=rows[start:stop], batch_sampler=batching)
+        batching.sampler, batching.drop_last = rows, False
+    vars(loader).update(sampler=rows, batch_sampler=batching)
     return loader

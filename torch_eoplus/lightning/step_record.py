@@ -48,6 +48,8 @@ class StepRecord:
     Attributes:
         batch: The batch as the step got it.
         draws: Whether random numbers were drawn outside the calls.
+        is_partial: Whether some modules could not be watched, as compiled ones cannot.
+        losses: For each backward pass, where its loss joins the autograd graph.
         updates: For each optimizer's step, the optimizer and the backward passes just before it.
     """
 
@@ -55,22 +57,24 @@ class StepRecord:
         self.batch = trees.copied(batch)
         self.calls: list[Call] = []
         self.updates: list[tuple[Optimizer, set[int]]] = []
+        self.losses: dict[int, Any] = {}
         self.draws = False
         self._randomness = Randomness(device, [*module.modules(), module.training_step])
         self._fingerprint = self._randomness.fingerprint()
         self._trainable: set[int] = set()
         self._passes: list[int] = []
-        self._count = 0
         self._is_backward = False
         self._hooks = ExitStack()
-        self._hooks.enter_context(outermost_calls(_watchable(module), self._enter, self._leave))
+        watched = _watchable(module)
+        self.is_partial = len(watched) < len(list(module.modules()))
+        self._hooks.enter_context(outermost_calls(watched, self._enter, self._leave))
 
-    def begin_backward(self) -> None:
+    def begin_backward(self, loss: Tensor) -> None:
         """Note that a backward pass starts."""
         if self.updates and self._passes and self._passes[-1] in self.updates[-1][1]:
             self._passes = []
-        self._count += 1
-        self._passes.append(self._count)
+        self._passes.append(len(self.losses))
+        self.losses[self._passes[-1]] = loss.grad_fn
         self._is_backward = True
 
     def end_backward(self) -> None:
@@ -121,7 +125,7 @@ class StepRecord:
     def _keep_slope(self, slopes: dict[int, Tensor], slope: Tensor | None) -> None:
         # A penalty may call `autograd.grad` before the loss is complete.
         if self._is_backward and slope is not None:
-            slopes[self._count] = slope.detach().clone()
+            slopes[self._passes[-1]] = slope.detach().clone()
 
 
 @contextmanager

@@ -6,14 +6,17 @@ sum in place of a mean nor a penalty on the weights can turn.
 """
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torch_eoplus.errors import EOPlusError
 from torch_eoplus.lightning.side_effects import Randomness
 from torch_eoplus.lightning.step_record import Call, StepRecord, outermost_calls
 from torch_eoplus.problem.data import trees
+from torch_eoplus.problem.data.columns import RowValues
 from torch_eoplus.problem.problem import Problem
 
 _MOST_TURN = 12.0
@@ -25,58 +28,88 @@ _MOST_DRIFT = 0.6
 _MOST_RANDOM_DRIFT = 4.0
 """The same in a step that draws random numbers, where masking nine values in ten gives 2.5."""
 
+_LEAST_LOSS = 4
+"""In roundings of the output's dtype. The slope of a smaller loss is mostly rounding error."""
+
+_FEWEST_ROWS = 8
+"""Fewer rows may keep their order under noise."""
+
 _QUANTILES = 64
 _FEWEST_VALUES = 16
 """Among fewer inputs, an augmentation can move the spread by any factor."""
 
 
 class Replay:
-    """Runs `problem`, whose data is the record's batch. Needs the problem's session."""
+    """Runs `problem`, whose data is the record's batch. Needs the problem's session.
 
-    def __init__(self, problem: Problem, record: StepRecord, weights: Tensor | None) -> None:
+    Attributes:
+        difference: How the step surely differs from the callback, if it does.
+        untrained: The ids of parameters that the step kept from this loss, if it shows them.
+        on_other_terms: The ids of those that it trained on this loss and on something else too.
+    """
+
+    def __init__(self, problem: Problem, record: StepRecord, weights: RowValues | None) -> None:
         self._problem, self._record = problem, record
-        (self._batch,) = problem.batches
+        (batch,) = problem.batches
         self._inputs: dict[Call, list[Tensor]] = {}
         self._outputs: dict[tuple[Call, str], Tensor] = {}
         modules = {call.module for call in record.calls}
         with outermost_calls(modules, lambda *_: None, self._take_over):
-            losses = problem.loss(*problem.run(problem.theta, self._batch))
+            losses = problem.loss(*problem.run(problem.theta, batch))
         # A sampler may stand for the weights, and the step then has none.
-        totals = [losses.sum(), *([] if weights is None else [(losses * weights).sum()])]
+        totals = [losses.sum()]
+        with suppress(EOPlusError, LookupError):  # Only the callback's own `data` may carry them.
+            if (values := problem.label(weights, "`weights`")) is not None:
+                totals.append((losses * values).sum())
         self._turns = [turn for total in totals for turn in self._slope_turns(total)]
+        roundings = [torch.finfo(c.outputs[path].dtype).eps for c, path, *_ in self._turns]
+        is_resolved = bool(losses.abs().mean() > _LEAST_LOSS * max(roundings, default=0))
+        self._knows_slope = is_resolved and (weights is None or len(totals) > 1)
+        self.difference = self._difference()
+        self.untrained: set[int] | None = None
+        self.on_other_terms: set[int] = set()
+        if self._turns:
+            own = self._agreeing_passes() or {backward for _, _, backward, _ in self._turns}
+            reached = _parameters_under(call.nodes[path] for call, path, *_ in self._turns)
+            self.untrained = self._untrained(own, reached)
+            self.on_other_terms = reached & self._reached_past_outputs(own)
 
-    def difference(self) -> str | None:
-        """Say how the step surely differs from the callback, if it does."""
+    def _difference(self) -> str | None:
         if not self._inputs:
             return None
-        first, inputs = next(iter(self._inputs.items()))
-        is_random = self._record.draws or any(
-            call.draws for call in self._record.calls if call not in self._inputs
-        )
+        record, (first, inputs) = self._record, next(iter(self._inputs.items()))
+        is_random = record.draws or any(c.draws for c in record.calls if c not in self._inputs)
+        found = None
         if not _has_same_input(first, inputs):
-            found = _drift(first, inputs, _MOST_RANDOM_DRIFT if is_random else _MOST_DRIFT)
-        elif self._turns and not is_random and not self._agreeing_passes():
+            # An unwatched module before this one may well give other values in training.
+            if first.module is self._problem.model.module or not record.is_partial:
+                found = _rescaling(first, inputs[0], is_random)
+        elif self._turns and self._knows_slope and not is_random and not self._agreeing_passes():
             found = (
                 "The slopes of the two losses in the model's output are "
                 f"{min(turn for *_, turn in self._turns):.0f}° apart, so the step has another "
                 "loss, rescales the target, or weights the rows"
             )
-        else:
-            return None
         return None if found is None or self._depends_on_mode() else found
 
-    def untrained(self) -> set[int] | None:
-        """Return the ids of parameters that the step kept from this loss, if it shows them."""
-        if not self._turns:
-            return None
+    def _untrained(self, own_passes: set[int], reached: set[int]) -> set[int]:
         behind = {parameter for call in self._inputs for parameter in call.trainable}
-        reached = _parameters_under(call.nodes[path] for call, path, *_ in self._turns)
-        own = self._agreeing_passes() or {backward for _, _, backward, _ in self._turns}
         updates = self._record.updates
-        on_own_loss = {optimizer for optimizer, passes in updates if passes & own}
+        on_own_loss = {optimizer for optimizer, passes in updates if passes & own_passes}
         on_other_loss = {optimizer for optimizer, _ in updates} - on_own_loss
         foreign = _held_by(on_other_loss) - _held_by(on_own_loss) if on_own_loss else set()
         return (behind - reached) | foreign
+
+    def _reached_past_outputs(self, own_passes: set[int]) -> set[int]:
+        """Return what the step's loss depends on, but not through outputs that this one reads."""
+        read = {(call.module, path) for call, path, *_ in self._turns}
+        outputs = [
+            node
+            for call in self._record.calls
+            for path, node in call.nodes.items()
+            if (call.module, path) in read
+        ]
+        return _parameters_under((self._record.losses[one] for one in own_passes), outputs)
 
     def _take_over(self, module: nn.Module, inputs: list[Tensor], output: Any) -> Any:
         """Pair this call with one of the step's, and go on from that one's output."""
@@ -145,21 +178,29 @@ def _has_same_input(call: Call, inputs: list[Tensor]) -> bool:
     return not inputs or any(_is_close(inputs[0], real) for real in call.inputs)
 
 
-def _drift(call: Call, inputs: list[Tensor], limit: float) -> str | None:
-    """Describe inputs whose values are spread quite unlike those that the step's call got."""
-    ours = _quantiles(inputs[0])
-    candidates = [found for found in map(_quantiles, call.inputs) if found is not None]
-    if ours is None or not candidates:
+def _rescaling(call: Call, ours: Tensor, is_random: bool) -> str | None:
+    """Describe how the step's call got other values than `ours`, if not by augmentation."""
+    own = _quantiles(ours)
+    candidates = [(real, found) for real in call.inputs if (found := _quantiles(real)) is not None]
+    if own is None or not candidates:
         return None
-    theirs = min(candidates, key=lambda quantiles: float(quantiles.dist(ours)))
-    spread = torch.minimum(ours.std(), theirs.std())
-    if not (ours - theirs).square().mean().sqrt() > limit * spread > 0:
+    real, theirs = min(candidates, key=lambda candidate: float(candidate[1].dist(own)))
+    limit = (_MOST_RANDOM_DRIFT if is_random else _MOST_DRIFT) * own.std().minimum(theirs.std())
+    has_drifted = (own - theirs).square().mean().sqrt() > limit > 0
+    if not has_drifted and (is_random or not _keeps_order(ours, real)):
         return None
     return (
         f"The step gives {type(call.module).__name__} values of about {theirs.mean():.3g} ± "
-        f"{theirs.std():.3g} and the callback {ours.mean():.3g} ± {ours.std():.3g}, so one of "
+        f"{theirs.std():.3g} and the callback {own.mean():.3g} ± {own.std():.3g}, so one of "
         "them rescales the batch"
     )
+
+
+def _keeps_order(ours: Tensor, real: Tensor) -> bool:
+    """Tell whether each column of `real` rises with ours, as after standardising or clipping it."""
+    if ours.shape != real.shape or len(ours) < _FEWEST_ROWS:
+        return False
+    return bool((real.gather(0, ours.argsort(0)).diff(dim=0) >= 0).all())
 
 
 def _quantiles(tensor: Tensor) -> Tensor | None:
@@ -170,11 +211,13 @@ def _quantiles(tensor: Tensor) -> Tensor | None:
     return values[places // (2 * _QUANTILES)].cpu().double()
 
 
-def _parameters_under(nodes: Iterable[Any]) -> set[int]:
-    waiting = list(nodes)
-    seen = set(waiting)
+def _parameters_under(nodes: Iterable[Any], stops: Iterable[Any] = ()) -> set[int]:
+    """Return the ids of the leaves that autograd reaches from `nodes` without passing `stops`."""
+    closed = {None, *stops}
+    seen = set(nodes) - closed
+    waiting = list(seen)
     while waiting:
-        new = {node for node, _ in waiting.pop().next_functions if node is not None} - seen
+        new = {node for node, _ in waiting.pop().next_functions} - seen - closed
         seen |= new
         waiting += new
     return {id(node.variable) for node in seen if hasattr(node, "variable")}
