@@ -49,7 +49,7 @@ def test_a_zero_shift_is_not_applied_twice_either():
 def test_apply_refuses_another_model():
     _, x, y = regression()
     model = small_network(x, y, 20)
-    correction = fit(model, known_products(), (x, y), parameters="last_layer")
+    correction = fit(model, known_products(), (x, y), parameters="last_layer", finish=True)
     other_body = copy.deepcopy(model)
     other_body[0].bias.data += 1
     for other in (nn.Linear(3, 1), small_network(x, y, 1), other_body):
@@ -140,7 +140,7 @@ def test_the_summary_says_what_to_do_and_escapes_names():
 def test_apply_warns_of_other_batch_statistics():
     _, x, y = regression()
     model = torch.nn.Sequential(torch.nn.BatchNorm1d(3), torch.nn.Linear(3, 1)).double()
-    correction = fit(model, [], (x, y))
+    correction = fit(model, [], (x, y), finish=True)
     model(x)
     with pytest.warns(eo.EOPlusWarning, match="buffers"):
         correction.apply(model)

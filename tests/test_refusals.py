@@ -61,7 +61,9 @@ CASES = {
     ),
     "not a percentage": lambda m, x, y: eo.TailProbability(1, 30),
     "odd powers": lambda m, x, y: eo.SymmetricNoise(powers=(2,)),
-    "asymmetric": lambda m, x, y: fit(m, eo.SymmetricNoise(), (x, y), eo.PinballLoss(0.8)),
+    "asymmetric": lambda m, x, y: fit(
+        m, eo.SymmetricNoise(), (x, y), eo.PinballLoss(0.8), finish=True
+    ),
     "For a classifier": lambda m, x, y: fit(
         m, eo.SymmetricNoise(), (x, y > 0), nn.BCEWithLogitsLoss()
     ),

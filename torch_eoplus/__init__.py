@@ -4,7 +4,7 @@ from torch_eoplus import projections, released_pickles  # noqa: F401
 from torch_eoplus.correction import Correction
 from torch_eoplus.corrector import ControlVariateCorrector
 from torch_eoplus.errors import EOPlusError, EOPlusWarning
-from torch_eoplus.findings import Findings, PathPoint, SourceReport
+from torch_eoplus.findings import Balance, CellReport, Findings, PathPoint, SourceReport
 from torch_eoplus.influence import Influence, SolveReport, TopRows
 from torch_eoplus.methods.analytic import Analytic
 from torch_eoplus.methods.bootstrap import Bootstrap
@@ -19,7 +19,9 @@ from torch_eoplus.problem.losses.decisions import Decision, NewsvendorLoss, Pinb
 __all__ = [
     "Analytic",
     "AuxiliaryMean",
+    "Balance",
     "Bootstrap",
+    "CellReport",
     "ControlVariateCorrector",
     "Correction",
     "Decision",

@@ -11,7 +11,16 @@ from torch import Tensor, nn
 from torch_eoplus import summary
 from torch_eoplus.arguments import require_number
 from torch_eoplus.errors import FileFormatError, UnsupportedError
-from torch_eoplus.findings import Estimate, Findings, PathPoint, SourceReport, Uncertainty, Verdict
+from torch_eoplus.findings import (
+    Balance,
+    CellReport,
+    Estimate,
+    Findings,
+    PathPoint,
+    SourceReport,
+    Uncertainty,
+    Verdict,
+)
 from torch_eoplus.problem.data.forward import Forward
 from torch_eoplus.problem.derivatives.linearization import Linearization
 from torch_eoplus.problem.model.parameters import ParameterSpace
@@ -19,7 +28,8 @@ from torch_eoplus.problem.problem import Problem
 from torch_eoplus.problem.snapshot import Snapshot
 from torch_eoplus.storage import PathLike, read_file, write_file
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 adds the verdict "mismatch", and fields whose defaults suit a file of version 1."""
 MOST_KEPT_ADJUSTMENT_VALUES = 2**22
 
 
@@ -44,8 +54,18 @@ class Correction:
 
     @property
     def verdict(self) -> Verdict:
-        """One of "improves", "no_gain" and "contradicted"."""
+        """One of "improves", "no_gain", "contradicted" and "mismatch"."""
         return self.findings.verdict
+
+    @property
+    def loss_ratio(self) -> float | None:
+        """The expected test loss, relative to the uncorrected model's. None if it is unknown."""
+        return self.findings.loss_ratio
+
+    @property
+    def loss_ratio_interval(self) -> tuple[float, float] | None:
+        """The 90% interval of `loss_ratio`."""
+        return self.findings.loss_ratio_interval
 
     @property
     def risk_ratio(self) -> float:
@@ -66,6 +86,20 @@ class Correction:
     def score_curves(self) -> Tensor | None:
         """For a learned score, shape (outputs, 3, points): residual, its density and the score."""
         return self._estimate.score_curves
+
+    @property
+    def balance(self) -> Balance | None:
+        """For a biased sample, the effective number of rows and each cell's gap."""
+        return self.findings.balance
+
+    @property
+    def row_weights(self) -> Tensor | None:
+        """For a biased sample, each row's weight, design `weights` included, with a mean of one.
+
+        With a process group they are those of this rank's rows, and the mean is over all ranks.
+        """
+        weights = self._estimate.row_weights
+        return None if weights is None else weights.clone()
 
     def apply(self, model: nn.Module) -> None:
         """Shift the model in place. It must be the model that was fitted, still as trained."""
@@ -156,6 +190,7 @@ class Correction:
             "theta": estimate.theta,
             "adjustment": estimate.adjustment,
             "score_curves": estimate.score_curves,
+            "row_weights": estimate.row_weights,
         }
         fields: dict[str, Any] = {
             "findings": dataclasses.asdict(estimate.findings),
@@ -192,6 +227,8 @@ class Correction:
 
     def __repr__(self) -> str:
         numbers = f"risk_ratio={self.risk_ratio:.3g}, p_value={self.p_value:.3g}"
+        if self.loss_ratio is not None:
+            numbers = f"loss_ratio={self.loss_ratio:.3f}, {numbers}"
         return f"Correction(verdict={self.verdict!r}, {numbers})"
 
     def _repr_html_(self) -> str:
@@ -238,6 +275,11 @@ def _parse(fields: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> tuple[Sn
     found["sources"] = tuple(SourceReport(**entry) for entry in found["sources"])
     found["path"] = tuple(PathPoint(**entry) for entry in found["path"])
     found["notes"] = tuple(found["notes"])
+    if found.get("loss_ratio_interval"):
+        found["loss_ratio_interval"] = tuple(found["loss_ratio_interval"])
+    if found.get("balance"):
+        cells = tuple(CellReport(**entry) for entry in found["balance"]["cells"])
+        found["balance"] = Balance(**{**found["balance"], "cells": cells})
     uncertainty = fields["uncertainty"]
     if not isinstance(uncertainty, str):
         uncertainty = Uncertainty(
@@ -245,6 +287,6 @@ def _parse(fields: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> tuple[Sn
         )
     prefix = "trained."
     trained = {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
-    adjustment, curves = tensors.get("adjustment"), tensors.get("score_curves")
-    estimate = Estimate(tensors["theta"], Findings(**found), adjustment, uncertainty, curves)
+    optional = {name: tensors.get(name) for name in ("adjustment", "score_curves", "row_weights")}
+    estimate = Estimate(tensors["theta"], Findings(**found), uncertainty=uncertainty, **optional)  # type: ignore[arg-type]
     return Snapshot(trained, fields["others"], fields["buffers"]), estimate

@@ -49,7 +49,12 @@ class ControlVariateCorrector:
         guard: Whether to drop contradicted or useless side information, and to scale down a shift
             that is larger than chance explains. Off, the diagnostics are reported all the same.
         progress: Whether to show progress bars. By default, for long work on a terminal.
+        finish: Whether the shift may also finish the training. By default it does, unless the rows
+            or the loss look unlike training's, and warns if that is most of the shift. True
+            finishes whatever they look like; False never does, and takes a single step.
     """
+
+    finish: bool | None = None  # For correctors that were pickled without it.
 
     def __init__(
         self,
@@ -64,7 +69,10 @@ class ControlVariateCorrector:
         project: Projection | None = None,
         guard: bool = True,
         progress: bool | None = None,
+        finish: bool | None = None,
     ) -> None:
+        if finish is not None and not isinstance(finish, bool):
+            raise InputTypeError(f"finish is {finish!r}. Give True, False or None.")
         if method is not None and not isinstance(method, Method):
             raise InputTypeError(f"method is {method!r}. Give Analytic(), Bootstrap() or Fixed(H).")
         if not callable(loss):
@@ -74,7 +82,7 @@ class ControlVariateCorrector:
         # model.head.parameters() is a generator, and would be empty on a second fit.
         self.parameters = list(parameters) if isinstance(parameters, Iterator) else parameters
         self.forward, self.weight_decay, self.project = forward, weight_decay, project
-        self.guard, self.progress = guard, progress
+        self.guard, self.progress, self.finish = guard, progress, finish
 
     def fit(
         self,
@@ -117,7 +125,7 @@ class ControlVariateCorrector:
                 )
             held_out = None if validation is None else _held_out(problem, validation)
             constraint = None if self.project is None else Constraint(self.project, problem.space)
-            task = Task(problem, self.moments, held_out, constraint, self.guard)
+            task = Task(problem, self.moments, held_out, constraint, self.guard, self.finish)
             estimate = correct_unconstrained_first(task, self.method)
             # Ranks on unlike hardware may round differently.
             theta = problem.ranks.broadcast(estimate.theta.cpu()).to(estimate.theta)

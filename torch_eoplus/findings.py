@@ -5,7 +5,7 @@ from typing import Literal
 
 from torch import Tensor
 
-Verdict = Literal["improves", "no_gain", "contradicted"]
+Verdict = Literal["improves", "no_gain", "contradicted", "mismatch"]
 Status = Literal["used", "partly_used", "no_gain", "contradicted", "not_selected"]
 
 
@@ -49,13 +49,49 @@ class PathPoint:
 
 
 @dataclass(frozen=True)
+class CellReport:
+    """One cell of a table, or one column of another claim, in a sample that was reweighted.
+
+    Attributes:
+        source: The name of the side information that it belongs to.
+        label: The cell, such as "region=North".
+        claimed: Its mean or share in the population.
+        before: The same in the rows as they were given. NaN for a mean of no rows.
+        after: The same with the new weights.
+        spread: The standard deviation of its rows, by which gaps can be compared between cells.
+    """
+
+    source: str
+    label: str
+    claimed: float
+    before: float
+    after: float
+    spread: float
+
+
+@dataclass(frozen=True)
+class Balance:
+    """How a biased sample was reweighted.
+
+    Attributes:
+        effective_rows: How many rows of equal weight they are now worth, by Kish's rule.
+        largest_weight: The most that a row's weight was multiplied by.
+        cells: Each cell's gap before and after.
+    """
+
+    effective_rows: float
+    largest_weight: float
+    cells: tuple[CellReport, ...]
+
+
+@dataclass(frozen=True)
 class Findings:
     """The diagnostics of a correction.
 
     Attributes:
-        verdict: "improves", "no_gain" or "contradicted".
+        verdict: "improves", "no_gain", "contradicted" or "mismatch".
         risk_ratio: The predicted excess risk, relative to the uncorrected model's.
-        p_value: The test that all the side information is true.
+        p_value: The test that all the side information is true. 1 if nothing could be tested.
         rows: The number of training rows.
         method: How the shift was found, in a few words.
         sources: A report on each source.
@@ -65,6 +101,9 @@ class Findings:
             excess risk that sampling noise causes. None if it was not measured.
         path: The candidates that the validation data judged.
         notes: Anything else to know.
+        loss_ratio: The expected test loss, relative to the uncorrected model's. None if unknown.
+        loss_ratio_interval: Its 90% interval.
+        balance: For a biased sample, how it was reweighted.
     """
 
     verdict: Verdict
@@ -78,6 +117,9 @@ class Findings:
     unconverged: float | None = None
     path: tuple[PathPoint, ...] = ()
     notes: tuple[str, ...] = ()
+    loss_ratio: float | None = None
+    loss_ratio_interval: tuple[float, float] | None = None
+    balance: Balance | None = None
 
 
 @dataclass(frozen=True)
@@ -106,6 +148,7 @@ class Estimate:
         uncertainty: The sampling distribution, or the reason and the cure for having none.
         score_curves: Shape (outputs, 3, points): residual, density and learned score.
         warnings: The notes that `fit` also warns of.
+        row_weights: For a biased sample, the weights of this rank's rows.
     """
 
     theta: Tensor
@@ -116,3 +159,4 @@ class Estimate:
     )
     score_curves: Tensor | None = None
     warnings: tuple[str, ...] = ()
+    row_weights: Tensor | None = None

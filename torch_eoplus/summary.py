@@ -3,7 +3,7 @@
 import html
 import textwrap
 
-from torch_eoplus.findings import Findings, SourceReport
+from torch_eoplus.findings import Balance, Findings, SourceReport
 
 STATUS_WORDS = {
     "used": "used",
@@ -23,7 +23,7 @@ def as_text(findings: Findings, size: int, moves: bool) -> str:
             text, 96, initial_indent=f"  {label:<14}", subsequent_indent=" " * 16
         )
     if findings.sources:
-        table = [_COLUMNS, *map(_cells, findings.sources)]
+        table = [_COLUMNS, *(_cells(report, findings.balance) for report in findings.sources)]
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines.append("")
         lines += [("  " + "   ".join(map(str.ljust, row, widths))).rstrip() for row in table]
@@ -41,7 +41,9 @@ def as_html(findings: Findings, size: int, moves: bool) -> str:
     statements = "".join(row(pair, ("th", "td")) for pair in _statements(findings, moves))
     page = f"<p><b>{html.escape(_title(findings, size))}</b></p><table>{statements}</table>"
     if findings.sources:
-        sources = "".join(row(_cells(report), ("td",) * 4) for report in findings.sources)
+        sources = "".join(
+            row(_cells(report, findings.balance), ("td",) * 4) for report in findings.sources
+        )
         page += f"<table>{row(_COLUMNS, ('th',) * 4)}{sources}</table>"
     return page
 
@@ -52,7 +54,14 @@ def _title(findings: Findings, size: int) -> str:
 
 
 def _statements(findings: Findings, moves: bool) -> list[tuple[str, str]]:
-    statements = [("Found", _found(findings)), ("Expected gain", _gain(findings))]
+    if findings.verdict == "mismatch":
+        found = "The rows or the loss do not match the model, so the shift is zero."
+        return [("Test loss", "Unchanged."), ("Found", found), ("Next", " ".join(findings.notes))]
+    statements = [("Test loss", _test_loss(findings, moves)), ("Found", _found(findings))]
+    if findings.balance is None:
+        statements.append(("Excess risk", _gain(findings)))
+    else:
+        statements.append(("Weights", _weights(findings.balance, findings.rows)))
     if not findings.guarded:
         statements.append(("Guard", "Off: the shift is whole, whatever the verdict."))
     elif findings.guard_scale < 0.995:
@@ -65,12 +74,47 @@ def _statements(findings: Findings, moves: bool) -> list[tuple[str, str]]:
     return [*statements, ("Next", _advice(findings, moves))]
 
 
+def _test_loss(findings: Findings, moves: bool) -> str:
+    if not moves:
+        return "Unchanged."
+    if findings.loss_ratio is None or findings.loss_ratio_interval is None:
+        return (
+            "The change is unknown. To measure it, pass `validation` rows, and use a loss that is "
+            "never negative."
+        )
+    ratio, (low, high) = findings.loss_ratio, findings.loss_ratio_interval
+    return (
+        f"Expect {abs(1 - ratio):.1%} {'less' if ratio <= 1 else 'more'}: a ratio of {ratio:.3f}, "
+        f"with a 90% interval of {low:.3f} to {high:.3f}."
+    )
+
+
+def _weights(balance: Balance, rows: int) -> str:
+    text = (
+        f"The {rows:,} rows are worth {balance.effective_rows:,.0f} of equal weight, and the "
+        f"largest factor is {balance.largest_weight:.3g}."
+    )
+    cells = [cell for cell in balance.cells if cell.spread > 0]
+    if not cells:
+        return text
+    worst = max(cells, key=lambda cell: abs(cell.before - cell.claimed) / cell.spread)
+    return (
+        f"{text} The widest gap, in {worst.label} of {worst.source}, went from {worst.before:.4g} "
+        f"to {worst.after:.4g}, against the claimed {worst.claimed:.4g}."
+    )
+
+
 def _found(findings: Findings) -> str:
     if not findings.sources:
         return "No side information was given."
     rejected = [s.name for s in findings.sources if s.status in ("contradicted", "partly_used")]
     if rejected:
         return f"The data contradict {', '.join(rejected)}."
+    if findings.balance is not None:
+        return (
+            "A biased sample cannot reject a table: every gap is put down to selection. The result "
+            "is only as right as the tables, and mends only the bias that they describe."
+        )
     fit = "consistent with" if findings.p_value >= 0.05 else "in some tension with"
     return f"The data are {fit} the side information (p = {findings.p_value:.2g})."
 
@@ -82,13 +126,12 @@ def _gain(findings: Findings) -> str:
         return "None that stands out from sampling error."
     amount = f"{1 - findings.risk_ratio:.0%} less excess risk (ratio {findings.risk_ratio:.2f})"
     text = (
-        f"{'Up to' if _is_damped(findings) else 'About'} {amount}. Excess risk is the loss above "
-        "that of the best parameters; noise makes up the rest, so total test loss falls far less."
+        f"{'Up to' if _is_damped(findings) else 'About'} {amount}. That is the loss above that of "
+        "the best parameters, and noise makes up the rest."
     )
     if _is_damped(findings):
         text += " The figure leaves out a flexible model's bias, so expect a smaller gain."
-    chosen = [point for point in findings.path if point.chosen]
-    return text + "".join(f" Validation loss fell by {abs(point.loss):.3g}." for point in chosen)
+    return text
 
 
 def _is_damped(findings: Findings) -> bool:
@@ -110,6 +153,10 @@ def _advice(findings: Findings, moves: bool) -> str:
         return "Call correction.apply(model); correction.revert(model) undoes it."
     if findings.verdict == "contradicted":
         advice = "Check the claim's units, groups and population against the training rows. "
+        advice += (
+            "If it is a known mean or share that is right for the population, and the rows are not "
+            'a random sample of that, pass sample="biased" to fit the population. '
+        )
         if _is_damped(findings) and (findings.unconverged or 0) > 1:
             advice += "An underfitted model's residuals can fail the test too: train it further. "
         if not findings.guarded:
@@ -123,10 +170,11 @@ def _advice(findings: Findings, moves: bool) -> str:
     return advice
 
 
-def _cells(report: SourceReport) -> tuple[str, ...]:
+def _cells(report: SourceReport, balance: Balance | None) -> tuple[str, ...]:
+    is_tested = balance is None or all(cell.source != report.name for cell in balance.cells)
+    numbers = (f"{max(report.gain, 0):.0%}", f"{report.p_value:.2g}")
     return (
         report.name,
         STATUS_WORDS[report.status],
-        f"{max(report.gain, 0):.0%}",
-        f"{report.p_value:.2g}",
+        *(numbers if is_tested else ("–", "–")),
     )

@@ -81,7 +81,7 @@ def test_degenerate_residuals_do_no_harm(kind, moments, dtype):
 def test_the_control_finishes_training():
     exact, x, y = regression()
     model = nn.Linear(3, 1).double()
-    correction = fit(model, [], (x, y))
+    correction = fit(model, [], (x, y), finish=True)
     assert correction.findings.unconverged > 10
     assert "Not converged" in str(correction)
     torch.testing.assert_close(

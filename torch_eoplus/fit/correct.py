@@ -5,7 +5,8 @@ from dataclasses import replace
 from torch_eoplus.findings import Estimate
 from torch_eoplus.fit.acceptance import accept
 from torch_eoplus.fit.guard import review_moments, review_terms
-from torch_eoplus.fit.report import report
+from torch_eoplus.fit.mismatch import find_mismatch
+from torch_eoplus.fit.report import refusal, report
 from torch_eoplus.fit.selection import select_moments
 from torch_eoplus.fit.start import starting_point
 from torch_eoplus.fit.task import Task
@@ -16,6 +17,8 @@ def correct(task: Task, method: Method) -> Estimate:
     """Return Π(θ̂ + Ĥ·M̄) and what is known of it, leaving the model as it is."""
     shaped, explicit = method.split(task.sources, task.problem)
     stepper = starting_point(task, method.options, shaped)  # Identified or flexible, decided once.
+    if cause := find_mismatch(stepper):
+        return refusal(stepper, cause)
 
     # Claims shaped like a gradient become terms of the loss, with Ĥ = h·A⁻¹.
     terms = review_terms(shaped, stepper.curvature, method.options.clip, task.guard)

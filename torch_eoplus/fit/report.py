@@ -4,9 +4,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+from torch import Tensor
+
 from torch_eoplus.findings import Estimate, Findings, SourceReport, Uncertainty, Verdict
 from torch_eoplus.fit.acceptance import Accepted
 from torch_eoplus.fit.guard import SMALLEST_GAIN, ReviewedMoments, ReviewedTerms
+from torch_eoplus.fit.output_map import Scores
+from torch_eoplus.fit.promise import promise
 from torch_eoplus.fit.stepper import Stepper
 from torch_eoplus.methods.base import Estimator
 from torch_eoplus.methods.evidence import combined_p_value
@@ -17,6 +21,15 @@ from torch_eoplus.methods.sandwich import NOT_IDENTIFIED
 _ALTERED = (
     "The projection or the validation data changed the shift, which an interval cannot account "
     "for. Fit without `project` and `validation` to get one."
+)
+_BEYOND_SAMPLING = 4
+"""Finishing that removes under this multiple of the sampling noise is no sign of a slip."""
+_LARGE_PART, _LARGE_PART_OF_A_NETWORK = 0.1, 0.5
+"""Of the training loss. A network is stopped early on purpose, and always has more to lose."""
+_RETRAINS = (
+    "The correction removes {:.0%} of the training loss, so it mostly trains the model further. "
+    "Check that the rows, the loss, `weights` and `weight_decay` are those of training. If they "
+    "are, pass finish=True to accept this, or finish=False to leave the training as it is."
 )
 _INDEFINITE = "The Hessian is indefinite, so the prediction is unreliable."
 
@@ -39,6 +52,8 @@ def report(
     tested = [result.p_value for result in results if result.p_value is not None]
     untested = max((one.p_value for one in moments.passed_over), default=1.0)
     is_indefinite = isinstance(trained, DenseCurvature) and not trained.is_definite
+    expected = promise(stepper, accepted)
+    warnings = estimator.warnings + finishing_warning(stepper, accepted.theta)
     findings = Findings(
         verdict=outcome,
         risk_ratio=ratio,
@@ -50,7 +65,9 @@ def report(
         guarded=task.guard,
         unconverged=stepper.unconverged,
         path=accepted.path,
-        notes=estimator.warnings + accepted.notes + (_INDEFINITE,) * is_indefinite,
+        notes=warnings + accepted.notes + (_INDEFINITE,) * is_indefinite,
+        loss_ratio=expected.ratio,
+        loss_ratio_interval=expected.interval,
     )
     return Estimate(
         accepted.theta,
@@ -58,8 +75,31 @@ def report(
         moments.matrix,
         uncertainty,
         terms.score_curves,
-        estimator.warnings,
+        warnings,
     )
+
+
+def refusal(stepper: Stepper[LocalCurvature], cause: str) -> Estimate:
+    """Return θ̂ itself, for rows or a loss that do not match the model."""
+    problem = stepper.task.problem
+    findings = Findings("mismatch", 1.0, 1.0, problem.rows.count, "not corrected", notes=(cause,))
+    findings = replace(findings, loss_ratio=1.0, loss_ratio_interval=(1.0, 1.0))
+    warning = f"The rows or the loss do not match the model, so the shift is zero. {cause}"
+    return Estimate(problem.theta, findings, uncertainty=warning, warnings=(warning,))
+
+
+def finishing_warning(stepper: Stepper[LocalCurvature], theta: Tensor) -> tuple[str, ...]:
+    """Warn if the correction is mostly more training, which lost weights look like too."""
+    problem, is_dense = stepper.task.problem, isinstance(stepper.curvature, DenseCurvature)
+    if stepper.task.finish or (stepper.unconverged or 0) < _BEYOND_SAMPLING:
+        return ()
+    before, after = (
+        float(problem.objective(problem.theta, problem.outputs)),
+        problem.objective(theta),
+    )
+    part = (before - float(after)) / Scores(stepper.trained.at).size(before) if before else 0.0
+    is_large = part > (_LARGE_PART if is_dense else _LARGE_PART_OF_A_NETWORK)
+    return (_RETRAINS.format(min(part, 1)),) * is_large
 
 
 def verdict(reports: Sequence[SourceReport], risk_ratio: float) -> Verdict:

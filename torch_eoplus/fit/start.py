@@ -1,6 +1,7 @@
 """Telling a model that its rows pin down from a flexible one, which needs damping."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from torch import Tensor
 
@@ -43,6 +44,7 @@ def starting_point(
     task: Task, options: Options, shaped: Sequence[GradientShaped] = ()
 ) -> Stepper[LocalCurvature]:
     """Return the stepper that suits the model, at the θ to correct from."""
+    options = replace(options, steps=1) if task.finish is False else options
     at, solves = Linearization(task.problem), options.solves
     if solves.damping == 0 or (solves.damping is None and _has_rows_to_spare(at)):
         trained = DenseCurvature(at, solves, _face(task, at, solves))

@@ -19,6 +19,7 @@ class Task:
     validation: Problem | None = None
     constraint: Constraint | None = None
     guard: bool = True
+    finish: bool | None = None
 
     def projected(self, theta: Tensor) -> Tensor:
         """Return Π(θ) in the dtype of θ̂; θ̂ itself stays as it is."""
