@@ -28,6 +28,15 @@ def check_size(name: str, problem: Problem, columns: int) -> None:
         )
 
 
+def check_count(name: str, cells: int) -> None:
+    """Refuse a table with too many cells. Its values need no dense matrix, whatever the rows."""
+    if cells > MOST_MOMENTS:
+        raise LimitError(
+            f"{name} has {cells:,} cells, and the limit is {MOST_MOMENTS:,}. Merge cells, or give "
+            "the margins of a crossed table one by one."
+        )
+
+
 def probed_width(function: RowValues, problem: Problem) -> int:
     """Return how many values `function` gives a row, from a few rows; 0 if that does not show."""
     if isinstance(function, str):

@@ -12,6 +12,10 @@ from torch_eoplus.moments.base import Moment, MomentContext, SideInformation
 from torch_eoplus.moments.cells import CellRows, Cells
 from torch_eoplus.moments.limits import check_size, probed_width
 from torch_eoplus.moments.matching import Axes, aligned, axes_of, order_by_name
+from torch_eoplus.moments.tables.grouping import By, Grouping, as_columns
+from torch_eoplus.moments.tables.layouts import Table, read_table
+from torch_eoplus.moments.tables.means import moment_of_means
+from torch_eoplus.moments.tables.uncertainty import read_errors
 from torch_eoplus.problem.data.columns import RowFunction, RowValues, per_row
 from torch_eoplus.problem.data.design import design_rows
 from torch_eoplus.problem.data.tables import as_tensor, require_finite
@@ -25,34 +29,57 @@ class KnownMean(SideInformation):
         statistic: `batch -> (rows,) or (rows, s)`, or the name of a column of the data.
         mean: One number for each column of the statistic, or for each group. With several of
             both, shape (groups, s). The labels of a series, dict or frame are matched with the
-            names of the data's columns.
+            names of the data's columns. With `by`, a table as it is published: a series, a dict,
+            or a long or wide frame, which may have totals, suppressed cells and numbers as text.
+        by: The column of the data whose values are the table's labels, or a list of columns for a
+            crossed table. Each is a name, or `batch -> one label a row`.
+        unlabeled: Spare rows in the layout of the data, over which the model's mean prediction in
+            each cell is held to the known mean.
         within: `batch -> (rows,) or (rows, groups)` booleans. Groups may overlap or be empty.
-        standard_error: The uncertainty of `mean`, as one number or in its shape. Errors are taken
-            to be independent of each other and of the training rows.
+        standard_error: The uncertainty of `mean`, as one number or in its shape; with `by`, also
+            the name of a column of `mean`. Errors are taken to be independent of each other and
+            of the training rows.
         name: What reports call this source.
     """
 
+    by: tuple[RowValues, ...] | None = None
+    unlabeled: Any = None
     _axes: Axes = ()
+    _table: Table | None = None
+    _errors: Table | None = None
 
     def __init__(
         self,
         statistic: RowValues,
         mean: Any,
         *,
+        by: By | None = None,
+        unlabeled: Any = None,
         within: RowFunction | None = None,
         standard_error: Any = None,
         name: str | None = None,
     ) -> None:
         self.statistic = _statistic(statistic)
         self.within = None if within is None else require_function(within, "within")
-        self.mean, self._axes = _numbers(mean, "`mean`"), axes_of(mean)
+        self.unlabeled, self._name = unlabeled, name
         self.standard_error = None
+        if by is not None:
+            if within is not None:
+                raise InputError("`by` and `within` both give the groups. Give one of them.")
+            self.by = as_columns(by)
+            headings = [statistic, "mean"] if isinstance(statistic, str) else ["mean"]
+            title = f"The table of {self.name}"
+            self._table = read_table(mean, self.by, title, headings, standard_error)
+            self._errors = read_errors(standard_error, mean, self._table, self.by)
+            figures = [entry.figure for entry in self._table.entries]
+            self.mean = torch.tensor(figures, dtype=torch.float64, device="cpu")
+            return
+        self.mean, self._axes = _numbers(mean, "`mean`"), axes_of(mean)
         if standard_error is not None:
             errors = _numbers(standard_error, "`standard_error`")
             self.standard_error = aligned(errors, axes_of(standard_error), self._axes)
             if bool((self.standard_error < 0).any()):
                 raise InputError("`standard_error` is negative. Give zero or more.")
-        self._name = name
 
     @property
     def name(self) -> str:
@@ -62,11 +89,15 @@ class KnownMean(SideInformation):
     def moment(self, context: MomentContext) -> Moment:
         """Return membership·(statistic − mean)."""
         problem = context.problem
+        if self.by is not None and self._table is not None:
+            grouping = Grouping(self._table, self.by, problem)
+            return moment_of_means(self.name, self._statistic, grouping, self._errors, problem)
         widths = [probed_width(f, problem) for f in (self.statistic, self.within) if f is not None]
         check_size(self.name, problem, self._width(*widths))
         parts = self._parts(problem)
         statistic, members = self._columns(*parts)
-        _fitted_to(self.mean, statistic, "`mean`")
+        advice = " To match labels with a column of the data, name it in `by`." * bool(self._axes)
+        _fitted_to(self.mean, statistic, "`mean`", advice)
         order, labels = self._matched(problem, *parts)
         mean, shares = self.mean[order].to(statistic.device), problem.rows.mean(members)
         covariance = None
@@ -84,9 +115,12 @@ class KnownMean(SideInformation):
         variance = torch.where(binary & (mean > 0) & (mean < 1), mean * (1 - mean), torch.nan)
         return Moment.of_cells(self.name, Cells(labels, mean, on), covariance, shares * variance)
 
+    def _statistic(self, problem: Problem) -> Tensor:
+        return problem.column(self.statistic, f"the statistic of {self.name}").double()
+
     def _parts(self, problem: Problem) -> tuple[Tensor, Tensor | None]:
         """Return the statistic and the membership, as their functions give them."""
-        statistic = problem.column(self.statistic, f"the statistic of {self.name}").double()
+        statistic = self._statistic(problem)
         if self.within is None:
             return statistic, None
         members = problem.column(self.within, f"`within` of {self.name}")
@@ -228,10 +262,10 @@ def _numbers(value: Any, name: str) -> Tensor:
     return numbers
 
 
-def _fitted_to(numbers: Tensor, columns: Tensor, name: str) -> Tensor:
+def _fitted_to(numbers: Tensor, columns: Tensor, name: str, advice: str = "") -> Tensor:
     if len(numbers) != columns.shape[1]:
         raise InputError(
             f"{name} has {len(numbers)} value(s), for {columns.shape[1]} column(s) or group(s). "
-            "Give one value for each."
+            f"Give one value for each.{advice}"
         )
     return numbers.to(columns.device)

@@ -11,6 +11,7 @@ from torch_eoplus.arguments import explaining
 from torch_eoplus.errors import InputError
 from torch_eoplus.problem.data import named, trees
 from torch_eoplus.problem.data.batches import Batches
+from torch_eoplus.problem.data.entries import Withheld
 from torch_eoplus.problem.data.tables import as_tensor, require_finite
 from torch_eoplus.problem.data.trees import Batch
 
@@ -61,6 +62,22 @@ def per_row(function: RowValues, batches: Batches, sizes: list[int] | None, name
     values = torch.cat(parts)
     require_finite(values, f"The result of {name}")
     return values
+
+
+def labels_of(function: RowValues, batches: Batches, name: str) -> named.Labels:
+    """Return the categories, of any type, that a column or a user's function gives the rows."""
+    if isinstance(function, str):
+        return named.labels(batches, function, name)
+    parts = []
+    for piece in batches.placed_pieces():
+        cure = partial(_how_called, piece.batch)
+        with torch.no_grad(), explaining(f"On {batches.name}, {name}", cure):
+            values = function(trees.copied(piece.batch))
+            if isinstance(values, Withheld):
+                frame = piece.frames[values.path]
+                values = frame.column(0).values if len(frame.names) == 1 else values.refuse()
+        parts.append(named.as_column(values))
+    return named.factorised(parts, batches, f"The result of {name}")
 
 
 def check_length(length: int, sizes: list[int] | None, column: object, batches: Batches) -> None:

@@ -31,7 +31,8 @@ class Withheld:
 
     marks: Tensor
 
-    def __init__(self, frame: Frame, fault: EOPlusError) -> None:
+    def __init__(self, frame: Frame, path: str, fault: EOPlusError) -> None:
+        self.path = path
         total = np.zeros(len(frame))
         for position in range(len(frame.names)):
             values = frame.column(position).values
@@ -146,7 +147,7 @@ def as_piece(batch: Batch, name: str, float_inputs: bool) -> Piece:
                 tensor = as_tensor(frame.table, name + path)
             except (InputError, InputTypeError) as fault:
                 faults[path] = fault.with_traceback(None)
-                return Withheld(frame, fault)
+                return Withheld(frame, path, fault)
         elif is_table(leaf):
             tensor = as_tensor(leaf, name + path)
         else:

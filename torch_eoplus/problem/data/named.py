@@ -1,6 +1,6 @@
 """Columns of the data by name: those of its frames, and the entries of its dict batches."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,7 +13,7 @@ from torch_eoplus.errors import InputError, MissingKeyError
 from torch_eoplus.problem.data import trees
 from torch_eoplus.problem.data.batches import Batches
 from torch_eoplus.problem.data.entries import INPUT_PATHS, TARGET_PATHS, Piece, Withheld
-from torch_eoplus.problem.data.frames import Column
+from torch_eoplus.problem.data.frames import Column, is_frame
 from torch_eoplus.problem.data.tables import as_tensor
 
 _MOST_LISTED = 20
@@ -58,17 +58,27 @@ def factorised(parts: list[Column], batches: Batches, name: str) -> Labels:
     for column in parts:
         if column.values.shape[1:] not in ((), (1,)):
             raise InputError(f"{name} of {batches.name} has several values a row. Give one label.")
-        values, places = column.values.reshape(-1), slice(None)
-        if values.dtype == object:
-            values = np.where(column.missing.reshape(-1), np.array(None), values)
-        else:
-            values, places = np.unique(values, return_inverse=True)  # type: ignore[assignment]
+        values, places = _distinct(column)
         found = [seen.setdefault(_label(value), len(seen)) for value in values]
         codes.append(np.array(found, dtype=np.int64)[places])
     shared = list(dict.fromkeys(value for own in batches.ranks.gather(list(seen)) for value in own))
     position = {value: index for index, value in enumerate(shared)}
     renumbered = np.array([position[value] for value in seen])[np.concatenate(codes)]
     return Labels(torch.from_numpy(renumbered).to(batches.device), shared)
+
+
+def _distinct(column: Column) -> tuple[Iterable[Any], np.ndarray]:
+    """Return a column's distinct values, and each row's position among them."""
+    values = column.values.reshape(-1)
+    if values.dtype != object:
+        return np.unique(values, return_inverse=True)
+    # Objects of mixed types cannot be sorted, and hashing them runs no Python code for each row.
+    objects = np.where(column.missing.reshape(-1), np.array(None), values).tolist()
+    try:
+        positions = {value: place for place, value in enumerate(dict.fromkeys(objects))}
+    except TypeError as error:
+        raise InputError(f"A column of labels holds lists ({error}). Give one a row.") from error
+    return positions, np.fromiter(map(positions.__getitem__, objects), np.int64, len(objects))
 
 
 def _label(value: Any) -> Any:
@@ -115,7 +125,7 @@ def _entries(piece: Piece) -> Iterator[tuple[Hashable, str, Any]]:
         if frame_there is not None and frame_there.is_column:
             yield key, path, partial(frame_there.column, 0)
         elif not isinstance(value, Mapping | Withheld):
-            yield key, path, partial(_column, value)
+            yield key, path, partial(as_column, value)
 
 
 def _keyed(batch: Any, path: str) -> Iterator[tuple[Hashable, str, Any]]:
@@ -128,7 +138,10 @@ def _keyed(batch: Any, path: str) -> Iterator[tuple[Hashable, str, Any]]:
             yield from _keyed(value, f"{path}[{index}]")
 
 
-def _column(value: Any) -> Column:
+def as_column(value: Any) -> Column:
+    """Return an entry of a batch, or a function's result, as a column."""
+    if is_frame(value):
+        return Column.of(value)
     if isinstance(value, Tensor):
         value = (value.float() if value.dtype == torch.bfloat16 else value).cpu().numpy()
     elif isinstance(value, list | tuple):
