@@ -233,7 +233,8 @@ class AuxiliaryMean(SideInformation):
         check_size(self.name, context.problem, probed_width(self.statistic, context.problem))
         batches = context.problem.read(self.data, f"the data of {self.name}", for_model=False)
         other = per_row(self.statistic, batches, None, label).double()
-        rows = design_rows(*context.problem.carried_by(batches), batches, len(other))
+        design, in_time = context.problem.carried_by(batches), context.problem.time_ordered
+        rows = design_rows(*design, batches, len(other), time_ordered=in_time)
         units = rows.effective_count
         if rows.count < 2 or units < 1 + 1e-9:
             raise InputError(

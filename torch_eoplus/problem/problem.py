@@ -21,6 +21,7 @@ from torch_eoplus.problem.data.forward import Forward, default_forward, output_a
 from torch_eoplus.problem.data.integers import settle_integer_inputs
 from torch_eoplus.problem.data.ranks import Ranks
 from torch_eoplus.problem.data.tables import require_finite
+from torch_eoplus.problem.data.timeline import require_stretches
 from torch_eoplus.problem.data.trees import Batch
 from torch_eoplus.problem.losses.row_loss import Loss, RowLoss
 from torch_eoplus.problem.model.frozen_body import FrozenBody
@@ -53,6 +54,7 @@ class Problem:
         weight_decay: float = 0.0,
         weights: RowValues | None = None,
         clusters: RowValues | None = None,
+        time_ordered: bool = False,
         process_group: Any = None,
         session: ExitStack | None = None,
         headers: Headers | None = None,
@@ -65,6 +67,7 @@ class Problem:
         self.space = self.model.space
         self.forward = forward or default_forward
         self.weights, self.clusters, self.headers = weights, clusters, headers or {}
+        self.time_ordered = time_ordered
         with ExitStack() as own:
             (session or own).enter_context(self.session())
             self.theta = self.model.read_theta()
@@ -170,6 +173,8 @@ class Problem:
             return self.column(lambda batch: callback(module, batch), name)
 
     def _load(self, data: Any, name: str) -> None:
+        if self.time_ordered:
+            require_stretches(data, name)
         self.name = name
         self.batches = self.read(data, name)
         self.headers = self.batches.headers
@@ -197,7 +202,12 @@ class Problem:
         self.outputs, self.targets = (torch.cat(column) for column in zip(*pairs, strict=True))
         require_finite(self.outputs, f"The model's output on {self.name}")
         self.rows = design_rows(
-            self.weights, self.clusters, self.batches, len(self.outputs), self.sizes
+            self.weights,
+            self.clusters,
+            self.batches,
+            len(self.outputs),
+            self.sizes,
+            time_ordered=self.time_ordered,
         )
 
     def _how_called(self, batch: Batch) -> str:

@@ -74,6 +74,8 @@ def design_rows(
     batches: Batches,
     count: int,
     sizes: list[int] | None = None,
+    *,
+    time_ordered: bool = False,
 ) -> Rows:
     """Return the reduction over `count` local rows, in batches of `sizes` if those are known."""
     shares = row_label(weights, "`weights`", batches, sizes)
@@ -83,7 +85,7 @@ def design_rows(
         raise InputError(
             "`clusters` has ids so large that float32 merges some of them. Give integers."
         )
-    return Rows(shares * (not batches.borrowed), ids, batches.ranks)
+    return Rows(shares * (not batches.borrowed), ids, batches.ranks, time_ordered)
 
 
 def _entries_read(function: RowFunction, batch: Batch) -> set[str]:
