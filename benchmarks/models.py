@@ -55,11 +55,16 @@ def mlp(inputs: int, activation: type[nn.Module] = nn.Tanh) -> nn.Sequential:
 
 
 def train(
-    model: nn.Module, loss: Callable[..., Tensor], data: Data, validation: Data, batch: int = 64
+    model: nn.Module,
+    loss: Callable[..., Tensor],
+    data: Data,
+    validation: Data,
+    batch: int = 64,
+    weight_decay: float = 0.0,
 ) -> nn.Module:
     """Train a copy with Adam at 3e-3, and keep its best epoch, with a patience of 20."""
     model = copy.deepcopy(model)
-    optimizer = torch.optim.Adam(model.parameters(), lr=3e-3, fused=True)
+    optimizer = torch.optim.Adam(model.parameters(), lr=3e-3, weight_decay=weight_decay, fused=True)
     best, best_state, since_best = float("inf"), None, 0
     for _ in range(1000):
         for rows in torch.randperm(len(data[0])).split(batch):

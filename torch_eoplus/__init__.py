@@ -14,6 +14,7 @@ from torch_eoplus.moments.means import AuxiliaryMean, KnownMean, TailProbability
 from torch_eoplus.moments.noise import IndependentNoise, SymmetricNoise
 from torch_eoplus.moments.predictions import InvariantMean, PredictionPowered
 from torch_eoplus.moments.robust import LossCovariance, TailWeighted
+from torch_eoplus.moments.tables.shares import KnownShares
 from torch_eoplus.problem.losses.decisions import Decision, NewsvendorLoss, PinballLoss
 
 __all__ = [
@@ -33,6 +34,7 @@ __all__ = [
     "Influence",
     "InvariantMean",
     "KnownMean",
+    "KnownShares",
     "LossCovariance",
     "MomentFamily",
     "NewsvendorLoss",

@@ -15,7 +15,7 @@ from torch_eoplus.fit.task import Task
 from torch_eoplus.methods.analytic import Analytic
 from torch_eoplus.methods.base import Method
 from torch_eoplus.moments.sources import Moments, as_sources
-from torch_eoplus.problem.data.columns import RowFunction
+from torch_eoplus.problem.data.columns import RowValues
 from torch_eoplus.problem.data.forward import Forward
 from torch_eoplus.problem.losses.row_loss import Loss
 from torch_eoplus.problem.model.constraints import Constraint, Projection
@@ -89,8 +89,9 @@ class ControlVariateCorrector:
         data: Any,
         *,
         validation: Any = None,
-        weights: RowFunction | None = None,
-        clusters: RowFunction | None = None,
+        weights: RowValues | None = None,
+        clusters: RowValues | None = None,
+        time_ordered: bool = False,
         process_group: Any = None,
     ) -> Correction:
         """Compute the correction, without applying it.
@@ -102,6 +103,8 @@ class ControlVariateCorrector:
                 their loss.
             weights: `batch -> (rows,)`, the sampling weights that training used.
             clusters: `batch -> (rows,)`, ids shared by rows that are not independent.
+            time_ordered: Whether the rows of every data set are in time order, so that neighbours
+                may be correlated. A cluster is then one period, and a rank's shard one stretch.
             process_group: A `torch.distributed` group, each of whose ranks calls `fit` with the
                 same model and its own shard of every data set.
         """
@@ -115,6 +118,7 @@ class ControlVariateCorrector:
                 weight_decay=self.weight_decay,
                 weights=weights,
                 clusters=clusters,
+                time_ordered=time_ordered,
                 process_group=process_group,
                 session=session,
             )
