@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import islice
+from itertools import compress, islice
 from typing import Any
 
 import torch
@@ -127,10 +127,17 @@ class Batches:
         )
 
     def _starts_alike(self) -> bool:
-        # Augmentation changes some of a batch's tensors, and shuffling changes all of them.
         first, again = self._fingerprints[0], next(self._read(), None)
-        now = first if again is None else _fingerprint(again.batch)
-        return first.shape == now.shape and bool(torch.isclose(first, now, 1e-12).any())
+        if again is None:
+            return True
+        now = _fingerprint(again.batch)
+        if first.shape != now.shape:
+            return False
+        same = torch.isclose(first, now, 1e-12).tolist()
+        # Augmentation changes some tensors. Shuffling changes all but those, such as a mask of
+        # ones, whose rows are all alike.
+        varies = [t.ndim > 0 and bool((t != t[:1]).any()) for t in trees.tensors(again.batch)]
+        return all(same) or any(compress(same, varies))
 
     def _share_headers(self, all_headers: Iterable[Headers]) -> None:
         for headers in all_headers:

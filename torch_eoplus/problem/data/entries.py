@@ -106,7 +106,9 @@ class Piece:
             frame = self.frames.get(path)
             if frame is None or frame.is_column or not isinstance(leaf, Tensor):
                 return leaf
-            names, known = frame.names, headers.setdefault(path, frame.names)
+            # Spare inputs may come bare, where the training rows' are the first of a tuple.
+            place = "[0]" if path == "" and "[0]" in headers else path
+            names, known = frame.names, headers.setdefault(place, frame.names)
             if names == known:
                 return leaf
             is_plain = leaf.shape[1:] == (len(names),) and len(set(names)) == len(names)

@@ -14,10 +14,10 @@ from torch_eoplus.problem.data import trees
 from torch_eoplus.problem.data.entries import Piece, as_piece
 from torch_eoplus.problem.data.frames import Frame, is_frame, is_from
 from torch_eoplus.problem.data.samplers import Ordered, each_row_once
-from torch_eoplus.problem.data.samplers import rows_before_sharding as rows_before_sharding
 from torch_eoplus.problem.data.tables import as_tensor, is_table
 from torch_eoplus.problem.data.trees import Batch
 
+_FABRIC = ("lightning.fabric.wrappers", "lightning_fabric.wrappers")
 _DATASET_BATCH_ROWS = 256
 _MOST_BATCH_ROWS = 4096
 _MOST_BATCH_ELEMENTS = 2**20
@@ -33,6 +33,8 @@ def batch_source(data: Any, name: str, float_inputs: bool) -> Iterable[Batch]:
     """Return the batches of `data`, for `as_piece` to read."""
     if type(data) is torch_data.TensorDataset:
         data = tuple(data.tensors)
+    if any(is_from(data, module, "_FabricDataLoader") for module in _FABRIC):
+        data = data._dataloader  # The wrapper only moves batches to the device.
     if isinstance(data, torch_data.DataLoader):
         return each_row_once(data, name)
     if is_from(data, "datasets", "IterableDataset") or _has_named_parts(data):
@@ -59,12 +61,6 @@ def batch_source(data: Any, name: str, float_inputs: bool) -> Iterable[Batch]:
                 "targets. Give them as a tuple: (inputs, targets)."
             )
     return data
-
-
-def to_tensors(batch: Batch, name: str, float_inputs: bool) -> Batch:
-    """Convert the tables of a batch, and detach its tensors."""
-    converted = as_piece(batch, name, float_inputs).batch
-    return list(converted) if type(converted) is tuple else converted
 
 
 def _is_data_set(value: Any) -> bool:

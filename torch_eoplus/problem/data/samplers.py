@@ -49,7 +49,8 @@ def each_row_once(loader: Any, name: str) -> Iterable[Batch]:
         return _stream(loader, name)
     is_batched = loader.batch_sampler is not None
     sampler = loader.batch_sampler if is_batched else loader.sampler
-    if is_batched or isinstance(sampler, torch_data.BatchSampler):
+    sampler = list(sampler) if isinstance(sampler, Iterator) else sampler
+    if is_batched or _draws_batches(sampler):
         keys, left_out = _batches(sampler, len(loader.dataset), name)
     else:
         keys, left_out = _rows(sampler, len(loader.dataset), name)
@@ -69,6 +70,16 @@ def rows_before_sharding(sampler: Any, name: str) -> Sequence[Any]:
     # Lightning shards any other sampler by wrapping it as the dataset of a distributed one.
     wrapped = getattr(sampler.dataset, "_sampler", None)
     return range(len(sampler.dataset)) if wrapped is None else sorted(_rows(wrapped, 0, name)[0])
+
+
+def _draws_batches(sampler: Any) -> bool:
+    """Tell a sampler that asks a data set for many rows at once, under batch_size=None."""
+    if isinstance(sampler, torch_data.RandomSampler | torch_data.DistributedSampler):
+        return False  # Looking would draw from the generator that training shuffles with.
+    if isinstance(sampler, torch_data.BatchSampler):
+        return True
+    first = next(iter(sampler), None)
+    return isinstance(first, list | np.ndarray | Tensor) and np.ndim(first) == 1
 
 
 def _is_plain(batches: Any) -> bool:
