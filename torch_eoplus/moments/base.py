@@ -88,6 +88,10 @@ class SideInformation(ABC):
     def moment(self, context: MomentContext) -> Moment:
         """Return the claim as an explicit moment."""
 
+    def rehearse(self, context: MomentContext) -> int | None:
+        """Call the user's functions on a few rows, and return m if those rows settle it."""
+        return self.moment(context).values(context.problem, context.problem.theta).shape[1]
+
 
 class CallbackMoment(SideInformation):
     """A user's `(model, batch) -> (rows,) or (rows, m)`."""

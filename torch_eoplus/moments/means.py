@@ -12,7 +12,7 @@ from torch_eoplus.moments.base import Moment, MomentContext, SideInformation
 from torch_eoplus.moments.cells import CellRows, Cells
 from torch_eoplus.moments.limits import check_size, probed_width
 from torch_eoplus.moments.matching import Axes, aligned, axes_of, order_by_name
-from torch_eoplus.moments.tables.grouping import By, Grouping, as_columns
+from torch_eoplus.moments.tables.grouping import By, Grouping, as_columns, read_labels
 from torch_eoplus.moments.tables.layouts import Table, read_table
 from torch_eoplus.moments.tables.means import moment_of_means
 from torch_eoplus.moments.tables.uncertainty import read_errors
@@ -114,6 +114,14 @@ class KnownMean(SideInformation):
         binary = problem.rows.mean(statistic * (1 - statistic) != 0) == 0
         variance = torch.where(binary & (mean > 0) & (mean < 1), mean * (1 - mean), torch.nan)
         return Moment.of_cells(self.name, Cells(labels, mean, on), covariance, shares * variance)
+
+    def rehearse(self, context: MomentContext) -> int | None:
+        """Only read the columns of a table, since matching its labels needs all the rows."""
+        if self.by is None:
+            return super().rehearse(context)
+        self._statistic(context.problem)
+        read_labels(self.by, context.problem)
+        return None
 
     def _statistic(self, problem: Problem) -> Tensor:
         return problem.column(self.statistic, f"the statistic of {self.name}").double()

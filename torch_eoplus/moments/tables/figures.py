@@ -58,8 +58,8 @@ def read_figures(cells: Sequence[tuple[str, Any]], table: str) -> list[float]:
             readings[place] = _readings(value) if is_text else dict.fromkeys(".,", float(value))
         if place not in readings or not all(map(math.isfinite, readings[place].values())):
             raise InputError(
-                f"{table}: the cell {name!r} is {value!r}, which is not a finite number. Write "
-                "it as a plain number, or leave it blank if it is not known."
+                f"{table}: the cell {name!r} is {str(value)!r}, which is not a finite number. "
+                "Write it as a plain number, or leave it blank if it is not known."
             )
     mark = _decimal_mark(cells, readings, table)
     return [readings[place][mark] if place in readings else math.nan for place in range(len(cells))]

@@ -44,6 +44,15 @@ def as_columns(by: By) -> tuple[RowValues, ...]:
     return columns
 
 
+def read_labels(by: Sequence[RowValues], problem: Problem) -> list[named.Labels]:
+    """Return each row's label in each of the columns."""
+    columns = [labels_of(column, problem.batches, "`by`") for column in by]
+    for name, column in zip(by, columns, strict=True):
+        shown_as = name if isinstance(name, str) else "by"
+        check_length(len(column.codes), problem.sizes, shown_as, problem.batches)
+    return columns
+
+
 class Groups:
     """The cells that one problem's rows are in. All ranks make it together, and agree on them.
 
@@ -54,7 +63,7 @@ class Groups:
     def __init__(
         self, columns: list[named.Labels], keys: list[list[Hashable]], problem: Problem
     ) -> None:
-        self.data_name, sizes = problem.name, [len(own) for own in keys]
+        sizes = [len(own) for own in keys]
         combined = torch.zeros_like(columns[0].codes)
         for column, size in zip(columns, sizes, strict=True):
             combined = combined * size + column.codes
@@ -70,9 +79,8 @@ class Groups:
 
     def positions(self, cells: Mapping[Key, int], otherwise: int) -> Tensor:
         """Return what `cells` gives the cell of each of this rank's rows, shape (rows, 1)."""
-        return self._places.new_tensor([[cells.get(key, otherwise)] for key in self._keys])[
-            self._places
-        ]
+        found = self._places.new_tensor([cells.get(key, otherwise) for key in self._keys])
+        return found[self._places, None]
 
 
 class Grouping:
@@ -90,7 +98,7 @@ class Grouping:
             for axis, column in enumerate(by)
         ]
         self._spellings: list[dict[Hashable, str]] = [{Margin.TOTAL: "Total"} for _ in by]
-        columns = self._read(problem)
+        columns = read_labels(by, problem)
         self._seen = [{key_of(label) for label in column.values} for column in columns]
         self._apart = [
             _kept_apart({entry.labels[axis] for entry in table.entries}, column.values)
@@ -102,7 +110,9 @@ class Grouping:
 
     def on(self, problem: Problem) -> Groups:
         """Return the groups of any rows."""
-        return self.home if problem is self._problem else self._groups(self._read(problem), problem)
+        if problem is self._problem:
+            return self.home
+        return self._groups(read_labels(self._by, problem), problem)
 
     def name(self, key: Key) -> str:
         """Return what reports call a cell, such as "region=North, sex=F"."""
@@ -151,12 +161,6 @@ class Grouping:
                     "Call it Total if it is one, or fill merged cells with ffill(). A label such "
                     "as NA or None needs read_csv(keep_default_na=False)."
                 )
-
-    def _read(self, problem: Problem) -> list[named.Labels]:
-        columns = [labels_of(column, problem.batches, "`by`") for column in self._by]
-        for name, column in zip(self._names, columns, strict=True):
-            check_length(len(column.codes), problem.sizes, name, problem.batches)
-        return columns
 
     def _keys(self, axis: int, labels: Sequence[Any]) -> list[Hashable]:
         keys = [(shown(x),) if shown(x) in self._apart[axis] else key_of(x) for x in labels]

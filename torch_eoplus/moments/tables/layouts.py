@@ -56,7 +56,13 @@ class _Column:
     @property
     def is_text(self) -> bool:
         given = [value for value in self.values if not is_blank(value)]
-        return 2 * sum(map(is_figure, given)) < len(given) and not all(map(is_suppressed, given))
+        figures, marks = sum(map(is_figure, given)), sum(map(is_suppressed, given))
+        # Labels such as F and M look like marks of suppression, but for there being several.
+        return len(given) - figures - marks > figures or (not figures and len(set(given)) > 1)
+
+    @property
+    def is_note(self) -> bool:
+        return not any(map(is_figure, self.values)) and not all(map(is_suppressed, self.values))
 
     @property
     def numbers_the_rows(self) -> bool:
@@ -89,7 +95,8 @@ def read_table(
             f"{name} is a {type(table).__name__}. With `by`, give a series, dict or frame that has "
             "a figure for each label; read a file first, for example with pandas.read_csv."
         )
-    cells = [cell for cell in cells if not (is_blank(cell[1]) and any(map(is_blank, cell[0])))]
+    # An empty row, a heading or a row of units lacks both a label and a number.
+    cells = [c for c in cells if not any(map(is_blank, c[0])) or re.search(r"\d", str(c[1]))]
     for labels, _ in cells:
         if len(labels) != len(by):
             raise InputError(
@@ -211,13 +218,15 @@ def _frame_cells(
     rest = [c for c in columns if c not in down and not c.is_index and not c.numbers_the_rows]
     rows = list(zip(*(column.values for column in down), strict=True)) or [()]
     axes = tuple(column.heading for column in down)
-    if len(down) == len(by) and rest:
+    has_figures = not all(column.is_text for column in rest)
+    if len(down) == len(by) and has_figures:
         return axes, list(zip(rows, _figure_column(rest, name, headings).values, strict=True))
-    if len(down) + len(levels) == len(by) and rest and len(rows) == len(rest[0].values):
+    cells = [column for column in rest if not column.is_note]
+    if len(down) + len(levels) == len(by) and has_figures and len(rows) == len(rest[0].values):
         return axes + tuple(across[level] for level in levels), [
             ((*row, *(_as_tuple(column.heading)[level] for level in levels)), column.values[place])
             for place, row in enumerate(rows)
-            for column in rest
+            for column in cells
         ]
     raise InputError(
         f"{name} has the columns {listed(shown(c.heading) for c in columns if not c.is_unnamed)}, "

@@ -10,7 +10,7 @@ from torch_eoplus.errors import EOPlusWarning
 from torch_eoplus.moments.base import Moment, MomentContext, SideInformation
 from torch_eoplus.moments.cells import CellRows, Cells
 from torch_eoplus.moments.limits import check_count
-from torch_eoplus.moments.tables.grouping import By, Grouping, as_columns
+from torch_eoplus.moments.tables.grouping import By, Grouping, as_columns, read_labels
 from torch_eoplus.moments.tables.layouts import read_table
 from torch_eoplus.moments.tables.totals import Shares, as_shares, unlisted_error
 from torch_eoplus.moments.tables.uncertainty import errors_of, read_errors
@@ -75,6 +75,10 @@ class KnownShares(SideInformation):
         variance = torch.where((claimed > 0) & (claimed < 1), claimed * (1 - claimed), torch.nan)
         covariance = self._covariance(grouping, shares, claimed)
         return Moment.of_cells(self.name, Cells(tuple(labels), claimed, on), covariance, variance)
+
+    def rehearse(self, context: MomentContext) -> None:
+        """Only read the columns, since matching the labels needs all the rows."""
+        read_labels(self.by, context.problem)
 
     def _covariance(self, grouping: Grouping, shares: Shares, claimed: Tensor) -> Tensor | None:
         """Give the errors the correlations of a multinomial sample, since shares add up to one."""

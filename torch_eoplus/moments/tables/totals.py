@@ -210,6 +210,21 @@ def _stated_whole(cells: Figures, totals: Figures) -> float:
     return 0.0
 
 
+def _warn_of_thousands_points(cells: Figures, grouping: Grouping) -> None:
+    """Warn of counts such as 1.234 beside 987: a CSV reader takes the point for a decimal mark."""
+    given = {key: figure for key, figure in cells.items() if figure > 0}
+    dotted = [key for key, figure in given.items() if round(figure, 2) != figure]
+    is_grouped = all(1 <= figure < 1000 and round(figure, 3) == figure for figure in given.values())
+    if dotted and is_grouped and any(figure % 1 == 0 for figure in given.values()):
+        warnings.warn(
+            f"{grouping.table.name} has whole numbers, and {given[dotted[0]]} for "
+            f"{grouping.name(dotted[0])!r}. If its points group thousands, read it with "
+            'read_csv(thousands=".", decimal=",").',
+            EOPlusWarning,
+            stacklevel=2,
+        )
+
+
 def _implied_whole(cells: Figures, unlisted: list[Key], grouping: Grouping) -> float:
     """Return 1 for fractions, 100 for percentages, and the sum of counts."""
     table, told = grouping.table.name, _sum(cells.values())
@@ -223,6 +238,8 @@ def _implied_whole(cells: Figures, unlisted: list[Key], grouping: Grouping) -> f
     if whole and (_is_near(told, whole) or (unknown and told < whole)):
         return whole
     if not needed:
+        if not _is_near(told, 100):
+            _warn_of_thousands_points(cells, grouping)
         if whole and told:
             warnings.warn(
                 f"{table}: {grouping.names(cells)} add up to {told:g}, not to "
