@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_eoplus.errors import EOPlusError, EOPlusWarning
+from torch_eoplus.moments.tables.labels import key_of
 from torch_eoplus.problem.data import named
 from torch_eoplus.problem.data.frames import Frame, is_frame, is_pandas
 from torch_eoplus.problem.problem import Problem
@@ -66,14 +67,13 @@ def order_by_name(
         order = _paired(_marks(values, problem), marks or [])
         if order is not None:
             return order
-    if has_columns:
-        usual = [known.index(column) for column in names]
-    else:
-        usual = list(labels) if set(labels) == set(range(len(labels))) else []  # type: ignore[arg-type]
+    usual: list[Any] = [known.index(column) for column in names if column is not None]
+    if not has_columns and set(labels) == set(range(len(labels))):
+        usual = list(labels)
     if usual != sorted(usual):
         warnings.warn(
-            f"The means of {name} are labelled {list(labels)}, which is not the data's order, and "
-            "they are matched by position. Put them in the order of the columns or groups and "
+            f"The figures of {name} are labelled {list(labels)}, which is not the data's order, "
+            "and they are matched by position. Put them in the order of the columns or groups and "
             "give them as a list, or use `by` to match them by label.",
             EOPlusWarning,
             stacklevel=2,
@@ -84,8 +84,9 @@ def order_by_name(
 def _column_for(label: Hashable, known: list[Hashable]) -> Hashable | None:
     if label in known:
         return label
+    alike = [name for name in known if key_of(name) == key_of(label)]
     dummies = [name for name in known if isinstance(name, str) and name.endswith(f"_{label}")]
-    return dummies[0] if len(dummies) == 1 else None
+    return (alike or dummies)[0] if len(alike or dummies) == 1 else None
 
 
 def _marks_of(names: list[Hashable | None], problem: Problem) -> list[float] | None:

@@ -1,6 +1,7 @@
 """Known means, shares and tail probabilities."""
 
 from collections.abc import Hashable, Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -188,12 +189,16 @@ class TailProbability(SideInformation):
 
     Args:
         threshold: One number, several for a single target, or one for each target column.
-        probability: As many probabilities.
+        probability: As many probabilities. Labels on either are matched with the target's columns.
     """
+
+    _axes: Axes = ()
 
     def __init__(self, threshold: Any, probability: Any) -> None:
         self.threshold = _numbers(threshold, "`threshold`")
-        self.probability = _numbers(probability, "`probability`")
+        self._axes = axes_of(threshold) or axes_of(probability)
+        numbers = _numbers(probability, "`probability`")
+        self.probability = aligned(numbers, axes_of(probability), self._axes)
         if not bool(((self.probability > 0) & (self.probability < 1)).all()):
             raise InputError(
                 f"`probability` is {self.probability.tolist()}. "
@@ -202,23 +207,34 @@ class TailProbability(SideInformation):
 
     def moment(self, context: MomentContext) -> Moment:
         """Return 1{target > threshold} − probability."""
-        exceeds = self._exceeds(context.problem)
-        probability = _fitted_to(self.probability, exceeds, "`probability`")
+        threshold, probability = self._in_column_order(context.problem)
+        exceeds = partial(_exceeds, threshold)
+        probability = _fitted_to(probability, exceeds(context.problem), "`probability`")
         several = context.problem.targets[0].numel() > 1
         labels = tuple(
             f"target{f' {column}' * several} > {level:g}"
-            for column, level in enumerate(self.threshold.expand(len(probability)).tolist())
+            for column, level in enumerate(threshold.expand(len(probability)).tolist())
         )
-        cells = Cells(labels, probability, lambda at: CellRows.of(self._exceeds(at) - probability))
+        cells = Cells(labels, probability, lambda at: CellRows.of(exceeds(at) - probability))
         return Moment.of_cells(self.name, cells, null_variance=probability * (1 - probability))
 
-    def _exceeds(self, problem: Problem) -> Tensor:
-        targets = problem.targets.reshape(len(problem.targets), -1)
-        if 1 not in (targets.shape[1], len(self.threshold)):
-            _fitted_to(self.threshold, targets, "`threshold`")
-        # Rounded as the targets were, a threshold stays equal to the targets that tie with it.
-        dtype = targets.dtype if targets.is_floating_point() else torch.float64
-        return (targets > self.threshold.to(targets.device, dtype)).double()
+    def _in_column_order(self, problem: Problem) -> tuple[Tensor, Tensor]:
+        targets, labels = problem.targets.reshape(len(problem.targets), -1), self._axes[-1:]
+        order = None
+        if labels and len(labels[0] or ()) == targets.shape[1] == len(self.probability):
+            order = order_by_name(labels[0], [targets], problem, self.name)
+        if order is None or len(self.threshold) not in (1, len(order)):
+            return self.threshold, self.probability
+        return self.threshold.expand(len(order))[order], self.probability[order]
+
+
+def _exceeds(threshold: Tensor, problem: Problem) -> Tensor:
+    targets = problem.targets.reshape(len(problem.targets), -1)
+    if 1 not in (targets.shape[1], len(threshold)):
+        _fitted_to(threshold, targets, "`threshold`")
+    # Rounded as the targets were, a threshold stays equal to the targets that tie with it.
+    dtype = targets.dtype if targets.is_floating_point() else torch.float64
+    return (targets > threshold.to(targets.device, dtype)).double()
 
 
 class AuxiliaryMean(SideInformation):

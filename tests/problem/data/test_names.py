@@ -86,6 +86,37 @@ def test_means_follow_the_names_of_their_groups_and_columns(labelled):
         same_shift(fit(model, named, data, guard=False), fit(model, plain, data, guard=False))
 
 
+def test_a_frame_of_means_follows_both_its_axes():
+    model, x, y = regression()
+    groups = pd.DataFrame({"north": x[:, 0] > 0, "south": x[:, 0] <= 0})
+    means = pd.DataFrame(0.0, ["South ", "North"], NAMES[::-1]).assign(age=[-0.8, 0.8])
+
+    def shift(means):
+        known = eo.KnownMean(lambda b: b[0], means, within=lambda b: b[2])
+        return fit(model, known, (pd.DataFrame(columns(x)), y, groups), guard=False)
+
+    same_shift(shift(means), shift([[0.8, 0, 0], [-0.8, 0, 0]]))
+
+
+def test_means_whose_labels_only_partly_match_keep_their_position_with_a_warning():
+    model, x, y = regression()
+    data, means = (pd.DataFrame(columns(x)), y), {"tenure": 0.01, "pay": 0.02, "age": 0.03}
+    with pytest.warns(eo.EOPlusWarning, match="matched by position"):
+        found = fit(model, eo.KnownMean(lambda b: b[0], means), data, guard=False)
+    plain = eo.KnownMean(lambda b: b[0], list(means.values()))
+    same_shift(found, fit(model, plain, data, guard=False))
+
+
+def test_tail_probabilities_follow_the_names_of_the_targets():
+    x = regression()[1]
+    model, data = eo.Decision(x.mean(0)), pd.DataFrame(columns(x))
+    named = eo.TailProbability(
+        {"tenure": 1.0, "age": 0.0, "income": -1.0}, {"income": 0.84, "tenure": 0.16, "age": 0.5}
+    )
+    plain = eo.TailProbability([0.0, -1.0, 1.0], [0.5, 0.84, 0.16])
+    same_shift(fit(model, named, data, guard=False), fit(model, plain, data, guard=False))
+
+
 def test_a_frame_with_text_is_read_by_name_and_refused_as_numbers():
     model, x, y = regression()
     weight, home = torch.rand(400).double() + 0.5, torch.arange(400) // 4
