@@ -11,7 +11,6 @@ from torch.utils.data import DataLoader
 import torch_eoplus as eo
 from tests.helpers import fit, same_shift
 from tests.moments.tables.survey import CROSSED, MEANS, SHARES, csv, moment_of, survey
-from torch_eoplus.moments.tables.shares import KnownShares
 
 
 def indicators(frame, cells):
@@ -35,7 +34,7 @@ def written_out(**options):
 def tables(**options):
     return [
         eo.KnownMean("pay", pd.Series(MEANS)[::-1], by="region", **options),
-        KnownShares(CROSSED, by=["region", "sex"]),
+        eo.KnownShares(CROSSED, by=["region", "sex"]),
     ]
 
 
@@ -76,10 +75,10 @@ def test_validation_rows_are_matched_by_their_own_labels():
 
 def test_labels_from_a_function():
     model, (x, y, frame) = survey()
-    expected = fit(model, KnownShares(SHARES, by="region"), (x, y, frame))
+    expected = fit(model, eo.KnownShares(SHARES, by="region"), (x, y, frame))
     codes = torch.tensor(frame.region.map(list(SHARES).index).to_numpy())
     for table, labels in [([5, 3, 2], codes), (SHARES, frame.region.to_numpy())]:
-        same_shift(fit(model, KnownShares(table, by=lambda b: b[2]), (x, y, labels)), expected)
+        same_shift(fit(model, eo.KnownShares(table, by=lambda b: b[2]), (x, y, labels)), expected)
 
 
 def test_standard_errors_of_means_are_matched_by_label():
@@ -96,7 +95,7 @@ def test_standard_errors_of_means_are_matched_by_label():
 def test_standard_errors_of_shares_give_the_covariance_of_their_sample(unit):
     shares = pd.Series(SHARES)
     errors = (shares * (1 - shares) / 400)[::-1] ** 0.5
-    source = KnownShares(shares * unit, by="region", standard_error=errors * unit)
+    source = eo.KnownShares(shares * unit, by="region", standard_error=errors * unit)
     expected = (np.diag(shares) - np.outer(shares, shares)) / 400
     np.testing.assert_allclose(moment_of(source)[0].reference_covariance, expected)
 

@@ -17,7 +17,6 @@ from tests.moments.tables.survey import (
     survey,
 )
 from torch_eoplus.moments.tables.figures import read_figures
-from torch_eoplus.moments.tables.shares import KnownShares
 
 BOTH = ["region", "sex"]
 LONG = pd.Series(CROSSED).rename_axis(BOTH).rename("share")
@@ -25,7 +24,7 @@ WIDE = "region,F,M,Total|North,300,200,500|South,180,120,300|West,120,80,200|Tot
 
 
 def shares(table, by="region", **columns):
-    return claims(KnownShares(csv(table) if isinstance(table, str) else table, by=by), **columns)
+    return claims(eo.KnownShares(csv(table) if isinstance(table, str) else table, by=by), **columns)
 
 
 def means(table, by="region", statistic="pay", **columns):
