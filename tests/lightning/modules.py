@@ -42,11 +42,13 @@ def weights(source):
     return dict(torch.load(source, weights_only=True)["state_dict"])
 
 
-def plainly_corrected(state, data=TRAIN, validation=None, net=None, method=ONE_STEP):
+def plainly_corrected(
+    state, data=TRAIN, validation=None, net=None, method=ONE_STEP, time_ordered=False, **options
+):
     model = Regressor(net=net)
     model.load_state_dict(state)
-    corrector = eo.ControlVariateCorrector(model, LOSS, KNOWN, method=method)
-    correction = corrector.fit(data, validation=validation)
+    corrector = eo.ControlVariateCorrector(model, LOSS, KNOWN, method=method, **options)
+    correction = corrector.fit(data, validation=validation, time_ordered=time_ordered)
     assert max(shift.abs().max() for shift in correction.shift.values()) > 1e-3
     correction.apply(model)
     return weights(model)

@@ -4,10 +4,13 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from tests.scenarios import regression
+from tests.scenarios import noise, regression, truth
 
 TRAIN, HELD_OUT = regression(101), regression(203, 1)
 LOSS = nn.MSELoss()
+# Neighbours share most of their noise, so the order of these rows changes a fit in time order.
+SERIES = HELD_OUT[0], truth(HELD_OUT) + noise(regression(210, 2)).unfold(0, 8, 1).mean(2)
+BIASED = tuple(column[noise(HELD_OUT)[:, 0] > -1] for column in HELD_OUT)
 
 
 def loader(data=TRAIN, **options):

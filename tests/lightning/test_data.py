@@ -1,5 +1,6 @@
 """The callback sees each row once, as the training step does."""
 
+import pandas as pd
 import pytest
 import torch
 from lightning.pytorch import LightningDataModule
@@ -8,6 +9,7 @@ from torch.utils.data import DataLoader, IterableDataset, SubsetRandomSampler
 
 import torch_eoplus as eo
 from tests.lightning.modules import (
+    ONE_STEP,
     Regressor,
     Spy,
     assert_same,
@@ -17,7 +19,7 @@ from tests.lightning.modules import (
     weights,
 )
 from tests.lightning.steps import HELD_OUT, LOSS, TRAIN, loader
-from tests.scenarios import KNOWN
+from tests.scenarios import KNOWN, noise
 from torch_eoplus.lightning import ControlVariateCallback
 
 
@@ -156,6 +158,23 @@ def test_lazy_layers_and_a_callback_from_the_module(tmp_path):
     spy, module = End(), Lazy(net=nn.LazyLinear(1, dtype=torch.float64))
     trainer(tmp_path, spy).fit(module, loader())
     assert_same(module, plainly_corrected(spy.ended))
+
+
+def test_a_frame_with_text_is_read_by_name(tmp_path):
+    regions = ["north" if value > 0 else "south" for value in TRAIN[0][:, 0]]
+    frame = pd.DataFrame(
+        {"region": regions, "noise": noise(TRAIN)[:, 0], "w": 1.0 + torch.arange(101) % 2}
+    )
+    known = eo.KnownMean("noise", {"south": 0.0, "north": 0.0}, by="region")
+    data, module = (*TRAIN, frame), Regressor()
+    ours = callback(known, data=data, weights="w")
+    trainer(tmp_path, ours).fit(module, loader())
+    ours.correction.revert(module)
+    expected = eo.ControlVariateCorrector(module, LOSS, known, method=ONE_STEP).fit(
+        data, weights="w"
+    )
+    assert expected.shift["net.weight"].abs().max() > 1e-3
+    assert_same(ours.correction.shift, expected.shift)
 
 
 def test_weights_and_options_reach_the_corrector(tmp_path):

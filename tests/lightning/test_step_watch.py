@@ -9,7 +9,15 @@ from torch import nn
 from torch.nn import functional as F
 from torch.utils.checkpoint import checkpoint
 
-from tests.lightning.modules import Regressor, assert_same, callback, trainer, weights
+from tests.lightning.modules import (
+    Regressor,
+    Spy,
+    assert_same,
+    callback,
+    plainly_corrected,
+    trainer,
+    weights,
+)
 from tests.lightning.steps import LOSS, TRAIN, loader
 from torch_eoplus.errors import EOPlusWarning, InputError
 from torch_eoplus.lightning import ControlVariateCallback
@@ -152,6 +160,19 @@ def test_another_term_is_pointed_out_unless_it_is_declared(tmp_path, kind):
         one_step(tmp_path, Module(OTHER_TERMS[kind]), parameters="head")
 
 
+def test_a_penalty_that_was_not_declared_is_not_trained_away(tmp_path):
+    class Ridge(Regressor):
+        def training_step(self, batch):
+            return LOSS(self(batch[0]), batch[1]) + 0.2 * self.net.weight.square().sum()
+
+    module, spy = Ridge(), Spy()
+    with pytest.warns(EOPlusWarning, match="such as a penalty"):
+        trainer(tmp_path, callback(method=None), spy, max_epochs=9).fit(module, loader())
+    assert_same(module, plainly_corrected(spy.ended, method=None, finish=False))
+    finished = plainly_corrected(spy.ended, method=None, finish=True)
+    assert module.net.weight.norm() < 0.9 * finished["net.weight"].norm()
+
+
 def test_a_difference_that_only_a_trained_model_shows_is_pointed_out(tmp_path):
     class Doubling(Regressor):
         def training_step(self, batch):
@@ -202,6 +223,7 @@ def test_each_cure_is_accepted(tmp_path):
 
     one_step(tmp_path, Module(step), forward=lambda m, batch: (m(batch[0] / 255), batch[1]))
     one_step(tmp_path, Module(step), check_step=False)
+    one_step(tmp_path, Module(step), finish=True)
     module = Module(step)
     ours = ControlVariateCallback(LOSS, [], data=(X / 255, Y))
     trainer(tmp_path, ours, fast_dev_run=True, precision=32).fit(module, loader((X, Y)))

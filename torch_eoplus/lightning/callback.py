@@ -46,8 +46,9 @@ class ControlVariateCallback(Callback):
             metric. "last" always corrects the weights that training ended with.
         weights: `batch -> (rows,)`, or a column's name: the sampling weights that training uses.
         clusters: `batch -> (rows,)`, or a column's name: ids shared by dependent rows.
+        time_ordered: Whether the data sets' rows are in time order. Loaders may shuffle them.
         check_step: Whether to compare `loss` with what `training_step` computes.
-        **corrector_options: For `ControlVariateCorrector`, such as `method`. `parameters` is by
+        **corrector_options: For `ControlVariateCorrector`, such as `sample`. `parameters` is by
             default those that an optimizer trains on this loss.
     """
 
@@ -62,6 +63,7 @@ class ControlVariateCallback(Callback):
         start_from: Literal["best", "last"] = "best",
         weights: RowValues | None = None,
         clusters: RowValues | None = None,
+        time_ordered: bool = False,
         check_step: bool = True,
         **corrector_options: Any,
     ) -> None:
@@ -75,9 +77,8 @@ class ControlVariateCallback(Callback):
         corrector = ControlVariateCorrector(nn.Module(), loss, moments, **corrector_options)
         labels = {"weights": weights, "clusters": clusters}
         knows_decay = "weight_decay" in corrector_options
-        self._fitting = Fitting(corrector, data, validation, labels, knows_decay)
-        compares = check_step and not corrector_options.get("finish")
-        self._watch = StepWatch(self._fitting, compares=compares)
+        self._fitting = Fitting(corrector, data, validation, labels, knows_decay, time_ordered)
+        self._watch = StepWatch(self._fitting, compares=check_step and not corrector.finish)
         self._start_from = start_from
         self._outcome: Outcome | None = None
         self._error: Exception | None = None
@@ -289,7 +290,7 @@ class ControlVariateCallback(Callback):
             f"Applied {outcome.correction!r} to {best or 'the last weights'}{saved}. "
             "print(callback.correction) explains it."
         )
-        _log(trainer, {**outcome.metrics(), "failed": 0.0})
+        _log(trainer, outcome.metrics() | {"failed": 0.0})
         checkpoints.announce(trainer)
 
     def _fit(self, trainer: Trainer) -> Correction:
@@ -297,6 +298,8 @@ class ControlVariateCallback(Callback):
         while self._earlier:
             self._earlier.pop().revert(trainer)
         corrector = self._fitting.corrector_for(trainer, self._watch.untrained or ())
+        if self._watch.has_other_objective:
+            corrector.finish = False  # It would head for the minimum of the wrong objective.
         return self._fitting.fit(trainer, corrector)
 
     def _save(self, trainer: Trainer, outcome: Outcome, ranks: Ranks) -> None:
@@ -315,6 +318,9 @@ def _is_lazy(module: nn.Module) -> bool:
 
 
 def _log(trainer: Trainer, numbers: dict[str, float]) -> None:
+    # An earlier fit of this trainer may have known a figure that this one does not.
+    for name in [name for name in trainer.callback_metrics if name.startswith("eoplus/")]:
+        del trainer.callback_metrics[name]
     named = {f"eoplus/{name}": value for name, value in numbers.items()}
     for name, value in named.items():
         trainer.callback_metrics[name] = torch.tensor(value, dtype=torch.float64, device="cpu")

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.optim.swa_utils import AveragedModel
 
 from torch_eoplus.lightning.frameworks import ModelCheckpoint, Trainer
+from torch_eoplus.lightning.optimizers import held_by
 from torch_eoplus.problem.data import trees
 from torch_eoplus.problem.data.ranks import Ranks
 
@@ -37,11 +38,11 @@ def copy_of_weights(module: nn.Module) -> dict[str, Any]:
 def load_weights(trainer: Trainer, state: dict[str, Any]) -> None:
     """Put a state into the trainer's module, as strictly as the module asks."""
     module = trainer.lightning_module
-    # A save hook may leave out a frozen part, which the module then still holds.
+    # A save hook may leave out a part that is not trained, which the module then still holds.
+    trained = held_by(trainer.optimizers) & {id(p) for p in module.parameters() if p.requires_grad}
     present = module.state_dict(keep_vars=True).items()
-    frozen = {key: value for key, value in present if not getattr(value, "requires_grad", True)}
     state = copy.copy(state)  # It carries the layers' versions as an attribute.
-    state.update({key: value for key, value in frozen.items() if key not in state})
+    state.update({k: v for k, v in present if k not in state and id(v) not in trained})
     module.load_state_dict(state, strict=module.strict_loading)
 
 

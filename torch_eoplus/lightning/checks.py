@@ -109,7 +109,7 @@ def _evaluate(source: SideInformation, context: MomentContext) -> int | None:
             for term in source.terms(context):
                 term.on(problem)
         else:
-            return source.moment(context).values(problem, problem.theta).shape[1]
+            return source.rehearse(context)
     return None
 
 

@@ -1,6 +1,7 @@
 """A trainer's data as batches that hold each row once, and look as `training_step` sees them."""
 
 import copy
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,7 +20,7 @@ from torch.utils.data import (
     TensorDataset,
 )
 
-from torch_eoplus.errors import InputError
+from torch_eoplus.errors import EOPlusWarning, InputError
 from torch_eoplus.lightning.frameworks import Trainer
 from torch_eoplus.problem.data import trees
 from torch_eoplus.problem.data.entries import as_piece
@@ -123,6 +124,19 @@ def load_validation(trainer: Trainer) -> None:
     loop = trainer.fit_loop.epoch_loop.val_loop
     if trainer.enable_validation and not loop.max_batches:
         loop.setup_data()
+
+
+def warn_of_shuffled_subsets(sources: Iterable[TrainerBatches]) -> None:
+    """Warn of a `Subset` that reorders its rows, whether to shuffle them or to sort them."""
+    for source in sources:
+        rows = source.data.dataset if isinstance(source.data, DataLoader) else source.data
+        if isinstance(rows, Subset) and list(rows.indices) != sorted(rows.indices):
+            warnings.warn(
+                f"The {source.name} is a Subset with unsorted indices, as random_split gives, and "
+                "time_ordered=True takes their order for that of time. If it is not, sort them.",
+                EOPlusWarning,
+                stacklevel=2,
+            )
 
 
 def _loaders(container: Any) -> list[Any]:

@@ -16,6 +16,7 @@ from torch_eoplus.lightning.data import (
     load_validation,
     training_batches,
     validation_batches,
+    warn_of_shuffled_subsets,
 )
 from torch_eoplus.lightning.frameworks import Trainer
 from torch_eoplus.lightning.side_effects import without_trace
@@ -39,6 +40,7 @@ class Fitting:
     validation: Any
     labels: dict[str, RowValues | None]
     knows_decay: bool
+    time_ordered: bool = False
 
     def corrector_for(self, trainer: Trainer, untrained: Iterable[str]) -> ControlVariateCorrector:
         """Return a corrector of the trainer's module, by default of the part that it trains."""
@@ -52,6 +54,8 @@ class Fitting:
         """Raise on every rank for a mistake that the first few rows of `data` show."""
         corrector = self.corrector_for(trainer, ())
         validation = validation_batches(trainer, self.validation)
+        if self.time_ordered:
+            warn_of_shuffled_subsets([training_batches(trainer, self.data), *validation])
         with ranks_of(trainer).sharing_failures(), self.aside(trainer):
             checks.check_module(corrector)
             held_out = [part for part in validation if part.can_peek]
@@ -67,6 +71,7 @@ class Fitting:
             return corrector.fit(
                 training_batches(trainer, self.data),
                 validation=Chained(validation) if validation else None,
+                time_ordered=self.time_ordered,
                 process_group=ranks_of(trainer).group,
                 **self.labels,
             )

@@ -18,6 +18,12 @@ from torch_eoplus.problem.model.parameters import named_parameters
 _NOT_FOR_A_TRIAL = {"params", "foreach", "fused", "capturable", "differentiable", "maximize"}
 
 
+def held_by(optimizers: Iterable[Optimizer]) -> set[int]:
+    """Return the ids of their parameters."""
+    groups = (group for optimizer in optimizers for group in optimizer.param_groups)
+    return {id(parameter) for group in groups for parameter in group["params"]}
+
+
 def trained_parameters(trainer: Trainer, untrained: Iterable[str]) -> list[str] | None:
     """Return the names of what an optimizer moves, less `untrained`. `None` is the default set."""
     groups = [group for optimizer in trainer.optimizers for group in optimizer.param_groups]

@@ -53,13 +53,18 @@ class Outcome:
                 self.correction.revert(module)
 
     def metrics(self) -> dict[str, float]:
-        """Return the numbers to log."""
+        """Return the numbers to log, leaving out those that are unknown."""
         correction = self.correction
+        low, high = correction.loss_ratio_interval or (None, None)
+        verdicts = "improves", "contradicted", "mismatch"
         sizes = torch.stack([shift.norm() for shift in correction.shift.values()])
-        return {
+        numbers = {
+            "loss_ratio": correction.loss_ratio,
+            "loss_ratio_low": low,
+            "loss_ratio_high": high,
             "risk_ratio": correction.risk_ratio,
             "p_value": correction.p_value,
-            "improves": float(correction.verdict == "improves"),
-            "contradicted": float(correction.verdict == "contradicted"),
+            **{verdict: float(correction.verdict == verdict) for verdict in verdicts},
             "shift_norm": float(sizes.norm()),
         }
+        return {name: value for name, value in numbers.items() if value is not None}

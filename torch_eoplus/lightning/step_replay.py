@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_eoplus.errors import EOPlusError
+from torch_eoplus.lightning.optimizers import held_by
 from torch_eoplus.lightning.side_effects import Randomness
 from torch_eoplus.lightning.step_record import Call, StepRecord, outermost_calls
 from torch_eoplus.problem.data import trees
@@ -97,7 +98,7 @@ class Replay:
         updates = self._record.updates
         on_own_loss = {optimizer for optimizer, passes in updates if passes & own_passes}
         on_other_loss = {optimizer for optimizer, _ in updates} - on_own_loss
-        foreign = _held_by(on_other_loss) - _held_by(on_own_loss) if on_own_loss else set()
+        foreign = held_by(on_other_loss) - held_by(on_own_loss) if on_own_loss else set()
         return (behind - reached) | foreign
 
     def _reached_past_outputs(self, own_passes: set[int]) -> set[int]:
@@ -221,8 +222,3 @@ def _parameters_under(nodes: Iterable[Any], stops: Iterable[Any] = ()) -> set[in
         seen |= new
         waiting += new
     return {id(node.variable) for node in seen if hasattr(node, "variable")}
-
-
-def _held_by(optimizers: Iterable[torch.optim.Optimizer]) -> set[int]:
-    groups = (group for optimizer in optimizers for group in optimizer.param_groups)
-    return {id(parameter) for group in groups for parameter in group["params"]}
