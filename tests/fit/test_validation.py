@@ -1,0 +1,130 @@
+"""What held-out rows decide. Their mean is `best`, so θ changes their loss by θ² − 2·best·θ."""
+
+import pytest
+from pytest import approx
+
+from tests.fit.exact import SIGNS, pulling, vector
+from torch_eoplus import projections
+from torch_eoplus.findings import PathPoint
+from torch_eoplus.fit.acceptance import accept
+from torch_eoplus.fit.stepper import PredictedRisk, Proposal
+from torch_eoplus.fit.task import Task
+from torch_eoplus.fit.validation import Validator
+from torch_eoplus.problem.model.constraints import Constraint
+
+
+@pytest.fixture
+def validator(location):
+    """The change from θ to θ′ has a standard error of |θ − θ′| / 4."""
+
+    def make(best, *terms):
+        return Validator.of(location(0.0, best + SIGNS[0]), [(1.0, term) for term in terms])
+
+    return make
+
+
+def judged(validator, *thetas, **options):
+    for step, theta in enumerate(thetas, start=1):
+        validator = validator.judge(vector(theta), "path", step, **options)
+    return validator
+
+
+def test_the_best_candidate_is_chosen_and_all_are_recorded(validator):
+    result = judged(validator(2, pulling(1)), 1, 3, 2)
+    assert (result.theta.item(), result.gain) == approx((3, 9))
+    assert result.path == (
+        PathPoint("path", 1, -3, -5, False),
+        PathPoint("path", 2, -3, -9, True),
+        PathPoint("path", 3, -4, -8, False),
+    )
+
+
+@pytest.mark.parametrize(("theta", "chosen"), [(1.74, 1.74), (1.76, 0)])
+def test_a_gain_must_exceed_its_standard_error(validator, theta, chosen):
+    result = judged(validator(1), theta)
+    assert (result.theta.item(), result.gain) == approx((chosen, chosen * (2 - chosen)))
+
+
+@pytest.mark.parametrize("favoured", [False, True])
+@pytest.mark.parametrize(("theta", "chosen"), [(1.99, 1.99), (2, 2), (2.01, 0)])
+def test_side_information_cannot_excuse_a_higher_own_loss(validator, theta, chosen, favoured):
+    assert judged(validator(1, pulling(5)), theta, favoured=favoured).theta.item() == chosen
+
+
+@pytest.mark.parametrize(("theta", "chosen"), [(1.24, 1.24), (1.26, 1)])
+def test_a_favoured_candidate_need_only_be_within_an_error_of_the_best(validator, theta, chosen):
+    result = judged(validator(1), 1, theta, favoured=True)
+    assert (result.theta.item(), result.gain) == approx((chosen, 1))
+
+
+def test_favoured_candidates_cannot_drift_from_the_best_by_small_steps(validator):
+    assert judged(validator(1), 1, 1.2, 1.3, favoured=True).theta.item() == 1.2
+
+
+def test_a_favoured_candidate_must_gain_something(validator):
+    assert judged(validator(1), 1.9, favoured=True).theta.item() == 1.9
+    assert judged(validator(1, pulling(-0.1)), 1.9, favoured=True).theta.item() == 0
+
+
+def test_a_teachers_term_does_not_rank_candidates(validator):
+    (point,) = judged(validator(1, pulling(5, reference=(None, None))), 1).path
+    assert point.corrected_loss == point.loss == -1
+
+
+@pytest.mark.parametrize(("theta", "chosen"), [(1.9, 1.9), (2, 2), (2.01, 1)])
+def test_allowing_asks_only_that_the_own_loss_does_not_rise(validator, theta, chosen):
+    result = judged(validator(1, pulling(-0.25)), 1).allow(vector(theta), "shift", 1)
+    assert result.theta.item() == chosen
+    assert [point.chosen for point in result.path] == [chosen == 1, chosen != 1]
+
+
+@pytest.fixture
+def accepted(location):
+    """Accept a shift from 0 that is predicted to leave `ratio` of the excess risk."""
+
+    def run(shift, validator=None, ratio=0.2, guard=True, box=None, base=0.0):
+        problem, risk = location(), PredictedRisk(1.0, 1.0).shifted(ratio)
+        constraint = box and Constraint(projections.box(*box), problem.space)
+        proposal = Proposal(vector(base), vector(shift), risk, None, validator, ("earlier",))
+        return accept(proposal, Task(problem, [], constraint=constraint, guard=guard))
+
+    return run
+
+
+@pytest.mark.parametrize("guard", [True, False])
+@pytest.mark.parametrize(
+    ("shift", "kept", "words"),
+    [(1.9, 1, ""), (3.9, 0.5, "allow 50%"), (7.9, 0.25, "allow 25%"), (8.1, 0, "refuse")],
+)
+def test_a_shift_is_halved_twice_and_then_refused(accepted, validator, shift, kept, words, guard):
+    result = accepted(shift, validator(1), guard=guard)
+    assert result.theta.item() == (kept if guard else 1) * shift
+    assert result.ratio == approx(0.2 + 0.8 * (1 - kept) ** 2)
+    assert result.notes[0] == "earlier"
+    assert [words in note for note in result.notes[1:]] == [True] * (kept < 1)
+    assert [point.step for point in result.path] == [1, 2, 3][: 1 + (kept < 1) + (kept < 0.5)]
+
+
+def test_a_refused_shift_falls_back_on_its_base_if_that_is_allowed(accepted, validator):
+    assert accepted(9, validator(1), base=0.5).path[-1] == PathPoint("shift", 4, -0.75, -0.75, True)
+    result = accepted(0, validator(1), base=3.0)
+    assert (result.theta.item(), result.ratio, len(result.path)) == (0, 1, 1)
+
+
+@pytest.mark.parametrize(
+    ("ratio", "guard", "theta", "reported"),
+    [(0.969, True, 1, 0.969), (0.971, True, 0, 1), (0.971, False, 1, 0.971)],
+)
+def test_a_gain_under_three_percent_is_vetoed(accepted, ratio, guard, theta, reported):
+    result = accepted(1, ratio=ratio, guard=guard)
+    assert (result.theta.item(), result.ratio) == approx((theta, reported))
+
+
+def test_validation_judges_the_projected_shift(accepted, validator):
+    result = accepted(100, validator(1), box=(-1, 1.5))
+    assert (result.theta.item(), result.notes) == (1.5, ("earlier",))
+
+
+def test_infeasible_parameters_are_projected_even_after_a_veto(accepted):
+    result = accepted(1, ratio=1, box=(0.5, 2))
+    assert result.theta.item() == 0.5 and "not feasible" in result.notes[-1]
