@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import torch
+from scipy import stats
 from scipy.linalg import hadamard
 from torch import nn
 
@@ -23,6 +24,11 @@ NOISE = 2 / ROWS
 
 def vector(*values):
     return torch.tensor(values, dtype=torch.float64)
+
+
+def z_at(p_value):
+    """Return the distance of a mean, in standard errors, that Student's test gives `p_value`."""
+    return stats.t.isf(p_value / 2, ROWS - 1) * (ROWS / (ROWS - 1)) ** 0.5
 
 
 def dense(problem, theta=None, **options):

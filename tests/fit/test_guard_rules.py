@@ -5,7 +5,7 @@ import torch
 from pytest import approx
 from scipy import stats
 
-from tests.fit.exact import ROWS, SIGNS, Claim, column, dense, vector
+from tests.fit.exact import ROWS, SIGNS, Claim, column, dense, vector, z_at
 from torch_eoplus import Analytic, projections
 from torch_eoplus.fit.guard import Selection, kept_part, review_moments, review_terms, shrink
 from torch_eoplus.methods.moment_fit import Gain
@@ -20,10 +20,6 @@ TARGETS = 3 * A + 2 * B + C
 
 def off_by(z, values=A):
     return values + z / ROWS**0.5
-
-
-def z_at(p_value):
-    return stats.t.isf(p_value / 2, ROWS - 1) * (ROWS / (ROWS - 1)) ** 0.5
 
 
 def cost(dimensions, rule=kept_part):
