@@ -31,8 +31,9 @@ REJECTION_LEVEL = 1e-3
 SMALLEST_GAIN = 0.03
 """A smaller part of the excess risk is not worth the chance that a claim is wrong."""
 _LATER_CUT, _FASTER_FALL = 0.55, 1.6
-"""In many dimensions, these keep the most of a true claim's gain at the plain rule's worst case."""
+"""Against min(1, 1/x): less harm from a bias in a few dimensions, and less cost in many."""
 _LEVELS = (np.arange(60) + 0.5) / 60
+"""The quantiles over which the scaling's cost is averaged, which is then right to a few percent."""
 _SKEWED = "The noise looks skewed, so symmetry cannot set the level. IndependentNoise() gains more."
 _NO_NOISE = "The model fits its training rows exactly, which leaves no noise."
 _CONFLICT = "Plausible alone, but not together with the other sources."
@@ -205,7 +206,7 @@ def shrink(gain: Gain, spread: Tensor, seen: float) -> tuple[float, float]:
         seen: The shift's squared size in that norm.
     """
     expected, squares = float(spread.trace()), float((spread * spread.T).sum())
-    if not is_worthwhile(gain) or expected <= 0 or squares <= 0:
+    if not is_worthwhile(gain) or squares <= 0:
         return 0.0, 1.0
     dimensions = max(expected**2 / squares, 1.0)
     ratio = gain.ratio + (1 - gain.ratio) * _cost(round(dimensions, 1))

@@ -28,6 +28,10 @@ _LEAST_PROGRESS = 0.25
 """Of the decrement. On a parabola a full step gains half of it."""
 _VANISHING = 0.5
 """On the way to infinity, a Newton step divides some curvature by e. At a minimum it stays."""
+_OUTPUT_ROUNDINGS, _VALUE_ROUNDINGS = 100, 10
+"""The roundings that pile up in a model's output, and in the objective's value."""
+_FLAT = 1e-9
+"""Relative eigenvalue below which the inputs themselves, such as a repeated one, leave θ free."""
 
 
 def line_search(
@@ -78,8 +82,8 @@ def finish_training(
         if moved is None or not point.value - moved.value > least:
             # Rounding stops a model short of its minimum, above all one with no noise.
             precision = torch.finfo(point.theta.dtype).eps
-            rounding = (100 * precision) ** 2 * _output_size(curvature)
-            rounding += 10 * precision * abs(point.value)
+            rounding = (_OUTPUT_ROUNDINGS * precision) ** 2 * _output_size(curvature)
+            rounding += _VALUE_ROUNDINGS * precision * abs(point.value)
             close = curvature.newton_decrement <= max(NEARLY_CONVERGED * curvature.noise, rounding)
             return (
                 curvature
@@ -150,7 +154,7 @@ def _has_saturated(curvature: DenseCurvature) -> bool:
     if not (loss.is_binary_logit or loss.family == "logits"):
         return False
     undecided = loss_curvature(loss, 0 * at.outputs, at.problem.targets, curvature.rows)
-    return Spectrum(GaussNewton(at, undecided).matrix, 1e-9).rank > curvature.spectrum.rank
+    return Spectrum(GaussNewton(at, undecided).matrix, _FLAT).rank > curvature.spectrum.rank
 
 
 def _output_size(curvature: LocalCurvature) -> float:

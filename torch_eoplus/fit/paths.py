@@ -16,17 +16,20 @@ from torch_eoplus.methods.objective import Objective
 from torch_eoplus.progress import track
 
 _STEPS, _STEPS_BESIDE_RIDGE, _FAVOURED_STEPS = 16, 6, 24
-"""The length of a path. After the ridge path, the damped one only has to try small moves."""
+"""A path's length. Beside the ridge path, the damped one need only reach its least damping."""
 _STEP_SOLVE = (0.1, 8)
 """The tolerance and the iterations of a step's solve. The next step mends what it leaves."""
 _PATIENCE = 3
 """Steps with no new best, after which a path is overfitting rather than noisy."""
 _FIRST_DAMPING, _DAMPING_FALL, _LEAST_DAMPING = 2e-2, 3.5, 1e-4
-"""From about a gradient step to the longest that a truncated solve can find, in six steps."""
+"""Of the curvature's trace. In six steps, from moving the stiffest directions to moving most."""
 _MOMENTUM = 0.5
 """Carries on the flat directions that each truncated solve leaves unfinished."""
 _STRONGEST_RIDGE = 0.7
-"""Of the signal. A penalty as large as that would send every weight to zero, with no way back."""
+"""Of the signal, or of its geometric mean with the noise if less. A penalty as large as the signal
+would send every weight to zero, with no way back."""
+_RIDGE_WARM_UP = 0.5
+"""The part of the ridge path that patience cannot cut short, since its first steps lose fit."""
 _WEAKEST_RIDGE, _LEAST_RIDGE_SPAN = 150, 10
 """In units of noise / rows, about a prior on the weights; and the least fall along the path."""
 
@@ -47,7 +50,7 @@ def search_paths(
     count, warm_up = options.steps or _STEPS, 0
     if options.ridge and not curvature.is_heavy:
         path = track(ridge_path(objective, curvature, count), f"Steps ({name}, ridge)", count)
-        validator = _follow(path, validator, f"{name}, ridge", count // 2)
+        validator = _follow(path, validator, f"{name}, ridge", int(_RIDGE_WARM_UP * count))
         count = options.steps or _STEPS_BESIDE_RIDGE
     if favoured and not curvature.is_heavy:
         count = warm_up = options.steps or _FAVOURED_STEPS
@@ -91,7 +94,7 @@ def ridge_path(objective: Objective, curvature: DampedCurvature, steps: int) -> 
     shape = curvature.units * space.flatten(is_weight)
     size = float(shape @ theta.square())
     strongest, weakest = _ridge_range(curvature)
-    if size == 0 or not 0 < weakest < strongest:
+    if size == 0 or not strongest > 0:
         return iter(())
     damping, strengths = (
         _damping(curvature, _LEAST_DAMPING),
@@ -116,6 +119,7 @@ def _descend(
         step = -truncated_solve(operator, damping + ridge, gradient[None], *_STEP_SOLVE)[0]
         moved = objective.at(point.theta + step + _MOMENTUM * previous)
         if not moved.value + penalty(moved.theta) < point.value + penalty(point.theta):
+            # The whole step has just failed, so the search starts from half of it.
             moved = line_search(objective, point, step / 2, penalty) or point
         point, previous = moved, moved.theta - point.theta
         yield point.theta

@@ -21,6 +21,8 @@ _PINNED = "The fit sits on many tied targets, so sampling hardly moves it and a 
 _RESTATED = "It restates the loss's own gradient, which training has already brought to zero."
 _MOST_ON_KINKS = 0.03
 """A fit sits on about one kink a parameter, where a row has its slope by convention alone."""
+_ROUNDING = 1e-9
+"""The part of a moment's mean square that rounding may leave unexplained, with a smooth loss."""
 
 
 class Domain:
@@ -93,9 +95,6 @@ def restates_gradient(moment: Moment, curvature: LocalCurvature) -> bool:
         return False
     slopes = Spectrum(rows.cross_moment(gradients, gradients))(rows.cross_moment(values, gradients))
     left = rows.mean((values - gradients @ slopes.T).square())
-    share = (
-        min(2 * len(at.theta) / rows.count, _MOST_ON_KINKS)
-        if at.output_curvature.smoothed
-        else 1e-9
-    )
+    on_kinks = min(2 * len(at.theta) / rows.count, _MOST_ON_KINKS)
+    share = on_kinks if at.output_curvature.smoothed else _ROUNDING
     return bool((left < share * rows.mean(values.square())).all())

@@ -128,6 +128,7 @@ class _Contest:
         count = _SCANNED * dimensions
         points = stats.qmc.Halton(dimensions, scramble=False).random(count + 1)[1:]
         start = min(points, key=score)
+        # The first simplex spans half the distance between the scanned points.
         inwards = np.diag(np.where(start < 0.5, 1, -1)) * 0.5 * count ** (-1 / dimensions)
         simplex = np.vstack([start, start + inwards])
         options = {"initial_simplex": simplex, "maxfev": _REFINED * dimensions, **_PRECISION}
