@@ -52,6 +52,7 @@ def test_the_ratio_counts_what_scaling_costs_a_true_claim(variances, dimensions)
 @pytest.mark.parametrize(
     ("gain", "variance", "is_used"),
     [
+        (Gain(0.0, 0.5), 1, True),
         (Gain(0.8, 0.19), 1, True),
         (Gain(0.8, 0.21), 1, False),  # Within its standard error.
         (Gain(0.955), 1, True),

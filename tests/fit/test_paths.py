@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 from pytest import approx
 from torch import nn
 
@@ -68,6 +69,20 @@ def test_momentum_that_overshoots_is_dropped_for_half_a_step(location):
     assert thetas == approx([0.1, 0.1 - 0.09 / 2])
 
 
+def test_a_step_is_solved_to_a_tenth_in_at_most_eight_iterations(problem_of):
+    def residual(scales):
+        inputs = SIGNS[1:33].T * scales @ torch.linalg.qr(torch.randn(32, 32).double()).Q
+        model = nn.Linear(32, 1, bias=False).double()
+        nn.init.zeros_(model.weight)
+        problem = problem_of(model, (inputs, SIGNS[1:33].T @ (1 / scales)))
+        curvature, objective = damped(problem, damping=1e-9), Objective.corrected(problem)
+        (theta,) = paths.damped_path(objective, curvature, 1)
+        return objective.gradient(objective.at(theta)).norm() / curvature.gradient.norm()
+
+    assert 0.01 < residual(torch.linspace(1, 3, 32).double()) < 0.1
+    assert residual(torch.logspace(0, 2, 32).double()) > 0.2
+
+
 def test_a_path_rests_at_a_minimum(location):
     assert walk(paths.damped_path, damped(location()), 2) == [0, 0]
 
@@ -89,6 +104,13 @@ def test_the_ridge_fades_on_the_weights_alone(line, diagonals, slope, spread, st
     assert ridges[:, 1] == approx(0)
     assert thetas[0] == approx(slope * 2 / (2 + ridges[0, 0]), rel=1e-4)
     assert slope - thetas[0] > 2 * abs(slope - thetas[2])
+
+
+def test_a_ridge_step_is_judged_with_its_penalty(line):
+    # At the loss's minimum only the penalty can approve a step.
+    first, second = 0.7 * 2 * 3 * 2 / 9, 0.07 * 2 * 3 * 2 / 9
+    start, aim = 3 * 2 / (2 + first), 3 * 2 / (2 + second)
+    assert walk(paths.ridge_path, line(3, 2), 2) == approx([start, aim + (start - 3) / 2], rel=1e-3)
 
 
 def test_no_ridge_without_weights_signal_or_noise(line, location):

@@ -93,7 +93,7 @@ def test_finishing_is_mentioned_from_a_tenth_of_the_noise(location, unfinished, 
     problem = location((unfinished * NOISE / 2) ** 0.5)
     stepper = newton(problem, minimum=0.0, guard=False)
     proposal = stepper.add_shift(stepper.minimise(reviewed(problem)), shifting(0))
-    assert proposal.theta.item() == 0
+    assert (proposal.theta.item(), stepper.unconverged) == (0, approx(unfinished))
     assert ["finishes the training" in note for note in proposal.notes] == [True] * is_mentioned
 
 
@@ -150,7 +150,12 @@ def test_damped_steps_are_taken_as_asked_with_no_validation(location):
     stepper = flexible(problem, steps=2, damping=18.0)
     # A tenth of the way to 1, and then another with half of the first as momentum.
     assert stepper.minimise(reviewed(problem, pulling(1))).theta.item() == approx(2.8 - 0.18 - 0.1)
-    assert flexible(problem).minimise(reviewed(problem)).theta.item() == 3
+
+
+@pytest.mark.parametrize("theta", [-3.0, 0.0])
+def test_with_no_terms_and_no_validation_a_flexible_model_stays(location, theta):
+    problem = location(theta)
+    assert flexible(problem).minimise(reviewed(problem)).theta.item() == theta
 
 
 @pytest.mark.parametrize(("pull", "uphill"), [(-1, 0), (1, 2 * 6 * 0.5)])

@@ -109,6 +109,12 @@ def test_a_refused_shift_falls_back_on_its_base_if_that_is_allowed(accepted, val
     assert accepted(9, validator(1), base=0.5).path[-1] == PathPoint("shift", 4, -0.75, -0.75, True)
     result = accepted(0, validator(1), base=3.0)
     assert (result.theta.item(), result.ratio, len(result.path)) == (0, 1, 1)
+    assert "refuse" in result.notes[-1]
+
+
+def test_with_no_shift_there_is_nothing_to_refuse(accepted, validator):
+    result = accepted(0, validator(1), base=0.5)
+    assert (result.theta.item(), result.ratio, result.notes) == (0.5, approx(0.2), ("earlier",))
 
 
 @pytest.mark.parametrize(
