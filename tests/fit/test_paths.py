@@ -107,10 +107,9 @@ def test_the_ridge_fades_on_the_weights_alone(line, diagonals, slope, spread, st
 
 
 def test_a_ridge_step_is_judged_with_its_penalty(line):
-    # At the loss's minimum only the penalty can approve a step.
-    first, second = 0.7 * 2 * 3 * 2 / 9, 0.07 * 2 * 3 * 2 / 9
-    start, aim = 3 * 2 / (2 + first), 3 * 2 / (2 + second)
-    assert walk(paths.ridge_path, line(3, 2), 2) == approx([start, aim + (start - 3) / 2], rel=1e-3)
+    # Only the penalty can approve the first step. The second overshoots, and is taken by half.
+    first, aim = (3 * 2 / (2 + 0.7 * 2 * 3 * 2 / 9 * fade) for fade in (1, 0.1 ** (1 / 15)))
+    assert walk(paths.ridge_path, line(3, 2), 16)[:2] == approx([first, (first + aim) / 2], 1e-3)
 
 
 def test_no_ridge_without_weights_signal_or_noise(line, location):

@@ -10,7 +10,7 @@ from torch_eoplus.fit.stepper import PredictedRisk, Proposal
 from torch_eoplus.methods.local_curvature import LocalCurvature
 
 _LEAST_SEEN, _LEAST_SUSPECTED = 0.1, 0.3
-"""Less shrinkage saves too little to give up the minimum for, above all if it is only possible."""
+"""Less is what a converging optimiser leaves: by a steady lag, or by jitter in any direction."""
 _AMPLE_ROWS, _LARGE_GAIN = 30, 0.8
 """With this many rows a parameter and a risk ratio this low at stake, caution needs evidence."""
 _BEYOND_CHANCE = 2
