@@ -11,16 +11,22 @@ from torch import Tensor
 from torch_eoplus.baselines.objectives import Objective, added
 from torch_eoplus.errors import SolverError
 from torch_eoplus.influence.curvature import GaussNewton
+from torch_eoplus.numerics.minimize import BFGS, End, Stop, minimize
 from torch_eoplus.problem.derivatives.linearization import Linearization
 from torch_eoplus.problem.losses.output_curvature import OutputCurvature
 from torch_eoplus.problem.model.constraints import Constraint
 from torch_eoplus.problem.problem import Problem
 
 MOST_DENSE_PARAMETERS = 1024
-_RESTARTS = 4
-_RESCALINGS = 12
-_TRIALS = 80
-_MULTIPLIER_UPDATES = 40
+"""Beyond, updating a dense matrix costs more than the evaluations that it saves."""
+_TOLERANCE, _SINGLE_TOLERANCE = 1e-14, 1e-12
+"""Of the losses' spread: the solves are references, so they go on until rounding."""
+_RESTARTS, _BESIDE = 4, (1e-5, 1e-3)
+"""Tries from just off a kink: by these shares of θ and of its reach, which rounding cannot hide."""
+_RESCALINGS, _STALE_SCALE = 12, 1e-3
+"""A tolerance that was set far from the minimum, where losses are huge, is set again."""
+_MULTIPLIER_UPDATES, _STIFFNESS, _STIFFENING = 40, 30, 4
+"""A constraint's penalty starts well above the loss's curvature, and grows if the gap stays."""
 
 
 @dataclass(frozen=True)
@@ -33,10 +39,7 @@ class Solution:
 
 
 class Solver:
-    """BFGS with a weak Wolfe line search, which also converges at kinks (Lewis and Overton, 2013).
-
-    SciPy's line searches ask for the strong Wolfe conditions, which no point near a kink meets, so
-    its L-BFGS is used only where a dense matrix is too large.
+    """Minimises by BFGS, or by SciPy's L-BFGS where a dense matrix is too large.
 
     Args:
         at: The point at which the loss's scale, and so the tolerance, is measured.
@@ -52,10 +55,11 @@ class Solver:
         problem, rows = at.problem, at.problem.rows
         self.problem, self.constraint, self.max_iterations = problem, constraint, max_iterations
         self.dtype, self.precision = problem.theta.dtype, torch.finfo(problem.theta.dtype).eps
+        self.exact = self.dtype == torch.float64
         size, self.scale = _size_and_scale(problem, at.outputs)
         moved = float(rows.mean((at.slopes * at.outputs.reshape(at.slopes.shape)).abs()).sum())
         self.noise = self.precision * (size + moved + self.scale)
-        self.tolerance = self.scale * (1e-14 if self.dtype == torch.float64 else 1e-12)
+        self.tolerance = self.scale * (_TOLERANCE if self.exact else _SINGLE_TOLERANCE)
         self.inverse: Tensor | None = None
         if problem.space.size <= MOST_DENSE_PARAMETERS:
             self.inverse = _first_inverse(at) * self.scale
@@ -66,28 +70,22 @@ class Solver:
         """Minimise from `start`, given the inverse Hessian if a good estimate is known."""
         solver, problem = self, self.problem
         for _ in range(_RESCALINGS):
-            solution = solver._minimize(objective, start.double(), inverse)
+            search = solver._free if self.constraint is None else solver._constrained
+            first = solver.inverse if inverse is None else inverse
+            solution = search(objective, start.double(), first)
             start = solution.theta.to(self.dtype)
-            # A tolerance that was set far from the minimum, where losses are huge, is too loose.
             scale = _size_and_scale(problem, problem.outputs_at(start))[1]
-            if not (solution.converged and scale < 1e-3 * solver.scale):
+            if not (solution.converged and scale < _STALE_SCALE * solver.scale):
                 return solution
             solver = Solver(Linearization(problem, start), self.constraint, self.max_iterations)
         return replace(solution, converged=False)
 
-    def _minimize(self, objective: Objective, start: Tensor, inverse: Tensor | None) -> Solution:
-        inverse = self.inverse if inverse is None else inverse
-        if self.constraint is None:
-            return self._free(objective, start, inverse)
-        return self._constrained(objective, start, inverse, self.constraint)
-
-    def _constrained(
-        self, objective: Objective, start: Tensor, inverse: Tensor | None, constraint: Constraint
-    ) -> Solution:
+    def _constrained(self, objective: Objective, start: Tensor, inverse: Tensor | None) -> Solution:
         """The method of multipliers, which needs nothing of the feasible set but its projection."""
 
         def project(theta: Tensor) -> Tensor:
-            return constraint(theta.to(self.dtype)).double()
+            assert self.constraint is not None
+            return self.constraint(theta.to(self.dtype)).double()
 
         def distance(theta: Tensor) -> tuple[float, Tensor]:
             outside = theta + multiplier - project(theta + multiplier)
@@ -95,7 +93,7 @@ class Solver:
 
         theta, multiplier, previous = project(start), torch.zeros_like(start), math.inf
         reach = 1.0 if inverse is None else float(inverse.diagonal().min()) * self.scale
-        stiffness = 30 * self.scale / reach
+        stiffness = _STIFFNESS * self.scale / reach
         for _ in range(_MULTIPLIER_UPDATES):
             solution = self._free(added(objective, stiffness, distance), theta, inverse)
             theta = solution.theta
@@ -105,7 +103,7 @@ class Solver:
             settled = gap <= max(1e-8, 20 * self.precision) * size
             if settled or not solution.converged:
                 break
-            growth = 4 if gap > previous / 4 else 1
+            growth = _STIFFENING if gap > previous / _STIFFENING else 1
             multiplier = (multiplier + theta - feasible) / growth
             stiffness, previous = stiffness * growth, gap
         return Solution(feasible, objective(feasible)[0], settled and solution.converged)
@@ -120,7 +118,7 @@ class Solver:
             # On a kink the gradient need not descend, so try again from just beside it.
             reach = (inverse.diagonal() * self.scale).sqrt().clamp(max=1)
             turns = torch.arange(len(start), device=start.device).double() + restart * len(start)
-            offset = (1e-5 * best.theta.abs() + 1e-3 * reach) * (turns + 1).sin()
+            offset = (_BESIDE[0] * best.theta.abs() + _BESIDE[1] * reach) * (turns + 1).sin()
             again, sure = self._bfgs(objective, best.theta + offset, inverse)
             if again.value >= best.value - max(self.noise / 4, self.tolerance):
                 break
@@ -129,56 +127,23 @@ class Solver:
 
     def _bfgs(self, objective: Objective, theta: Tensor, first: Tensor) -> tuple[Solution, bool]:
         """Return the point at which progress ends, and whether a restart is needless."""
-        value, gradient = _finite(objective, theta)
-        inverse = first
-        for _ in range(self.max_iterations):
-            direction = -inverse @ gradient
-            if -float(direction @ gradient) <= self.tolerance:
-                # In single precision, rounding can shrink the steps short of a kinked minimum.
-                if self.dtype == torch.float64:
-                    return Solution(theta, value, True), True
-                break
-            found = self._line_search(objective, theta, value, gradient, direction)
-            if found is None:
-                break
-            move, value, new_gradient = found
-            change, theta, gradient = new_gradient - gradient, theta + move, new_gradient
-            curvature = move @ change
-            half = inverse @ change / curvature
-            half = half - move * (1 + change @ half) / (2 * curvature)
-            inverse = inverse - torch.outer(move, half) - torch.outer(half, move)
-        else:
-            return Solution(theta, value, False), False
-        stationary = float(gradient @ first @ gradient) <= 100 * self.tolerance
-        return Solution(theta, value, True), stationary
 
-    def _line_search(
-        self, objective: Objective, theta: Tensor, value: float, gradient: Tensor, direction: Tensor
-    ) -> tuple[Tensor, float, Tensor] | None:
-        """Return a move with the value and gradient after it, or None if rounding hides it."""
-        slope, low, high, step = float(direction @ gradient), 0.0, math.inf, 1.0
-        for _ in range(_TRIALS):
-            new_value, new_gradient = objective(theta + step * direction)
-            new_slope = float(direction @ new_gradient)
-            # Where the decrease is lost in rounding, the slope still shows it.
-            level = new_value <= value + self.noise and new_slope <= -0.8 * slope
-            if not (
-                math.isfinite(new_slope) and (level or new_value < value + 1e-4 * step * slope)
-            ):
-                high = step
-            elif new_slope < 0.7 * slope:
-                low = step
-            else:
-                return step * direction, new_value, new_gradient
-            if (high - low) * -slope < self.tolerance / 100 or high - low < 1e-9 * low:
-                return None
-            step = 4 * step if math.isinf(high) else (low + high) / 2 if low else high / 3
-        if math.isinf(high):
+        def batched(points: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
+            value, gradient = objective(points[0])
+            return gradient.new_tensor([value]), gradient[None]
+
+        stop = Stop(self.tolerance, rounding=self.noise, steps=self.max_iterations)
+        (theta,), (end,) = minimize(batched, theta[None], BFGS(first[None]), stop)
+        if end == End.UNBOUNDED:
             raise SolverError(
                 "The objective falls without limit. Use a loss and a penalty that are bounded "
                 "below, or bound the parameters with `project`."
             )
-        return None
+        value, gradient = _finite(objective, theta)
+        stationary = float(gradient @ first @ gradient) <= 100 * self.tolerance
+        # In single precision, rounding can shrink the steps short of a kinked minimum.
+        sure = stationary or (end == End.FLAT and self.exact)
+        return Solution(theta, value, bool(end <= End.STALLED)), sure
 
     def _limited_memory(self, objective: Objective, start: Tensor) -> Solution:
         def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:

@@ -11,9 +11,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torch_eoplus.contextual.minimize import minimize
 from torch_eoplus.contextual.neighborhoods import History, Neighborhood, Scenarios
 from torch_eoplus.contextual.rules import LocalMethod, Rule
+from torch_eoplus.contextual.search import convex_minima
 from torch_eoplus.contextual.solvers import Solver
 from torch_eoplus.problem.losses.decisions import NewsvendorLoss
 
@@ -43,7 +43,7 @@ class _Penalized(LocalMethod):
             if type(loss) is NewsvendorLoss and plain.shape[1] == 1:
                 decisions = self._order(loss, near)
             else:
-                decisions = minimize(objective, plain, solver.first_move(near))
+                decisions = convex_minima(objective, plain, solver.first_move(near))
             return decisions if self.strength > 0 else 2 * plain - decisions
 
         return decide
@@ -155,7 +155,7 @@ class Reweighted(LocalMethod):
                 # The ridge keeps the tilt finite where no weights reach the forecast.
                 return logits(tilt, which).logsumexp(1) + 1e-8 * tilt.square().sum(1)
 
-            tilt = minimize(dual, torch.zeros_like(mean), torch.ones_like(mean))
+            tilt = convex_minima(dual, torch.zeros_like(mean), torch.ones_like(mean))
             return solver.solve(Scenarios(near.outcomes, logits(tilt, slice(None)).softmax(1)))
 
         return decide

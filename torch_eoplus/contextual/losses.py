@@ -8,7 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torch_eoplus.contextual.minimize import value_and_gradient
+from torch_eoplus.contextual.search import value_and_gradient
 from torch_eoplus.errors import EOPlusError, EOPlusWarning, InputError
 from torch_eoplus.problem.losses.row_loss import Loss, without_reduction
 

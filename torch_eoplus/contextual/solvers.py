@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_eoplus.contextual.losses import PairLoss, searchable
-from torch_eoplus.contextual.minimize import minimize
 from torch_eoplus.contextual.neighborhoods import Scenarios
+from torch_eoplus.contextual.search import convex_minima
 from torch_eoplus.errors import InputError
 from torch_eoplus.problem.losses.decisions import NewsvendorLoss, PinballLoss
 from torch_eoplus.problem.losses.row_loss import Loss
@@ -90,7 +90,7 @@ class ConvexSolver(Solver):
             return (scenarios.weights[which] * losses).sum(1)
 
         start = scenarios.mean if self.initial is None else self.initial
-        return minimize(
+        return convex_minima(
             objective, start.expand(len(scenarios.weights), -1), self.first_move(scenarios)
         )
 

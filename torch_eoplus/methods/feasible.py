@@ -8,6 +8,10 @@ from torch import Tensor
 from torch_eoplus.problem.model.constraints import Constraint
 
 _MOST_ITERATIONS = 500
+"""With momentum, these solve a problem whose condition number is in the thousands."""
+_POWER_ITERATIONS = 20
+_EIGENVALUE_MARGIN = 1.2
+"""These iterations fall a little short of the largest eigenvalue, and too long a step diverges."""
 
 
 class FeasibleSteps:
@@ -25,9 +29,9 @@ class FeasibleSteps:
         self._batches = True
         constraint(like)  # Its checks would not run under vmap.
         vector = torch.arange(len(like), device=like.device).double().cos()[None] + 0.5
-        for _ in range(20):
+        for _ in range(_POWER_ITERATIONS):
             vector = product(vector / vector.norm().clamp(min=1e-300))
-        self._rate = 1 / (1.2 * float(vector.norm()) or 1.0)
+        self._rate = 1 / (_EIGENVALUE_MARGIN * float(vector.norm()) or 1.0)
 
     def project(self, thetas: Tensor) -> Tensor:
         """Return Π of each row, in the dtype of θ."""

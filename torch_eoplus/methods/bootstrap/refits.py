@@ -12,11 +12,11 @@ import torch
 from torch import Tensor, nn
 
 from torch_eoplus.errors import InputTypeError
-from torch_eoplus.methods.bootstrap.minimize import HISTORY, Descent, minimize
 from torch_eoplus.methods.bootstrap.objectives import BatchedObjective
 from torch_eoplus.methods.bootstrap.resamples import Resamples
 from torch_eoplus.methods.feasible import FeasibleSteps
 from torch_eoplus.methods.local_curvature import DampedCurvature, DenseCurvature
+from torch_eoplus.numerics.minimize import HISTORY, Directions, End, LimitedBFGS, Stop, minimize
 from torch_eoplus.problem.derivatives.linearization import Linearization
 from torch_eoplus.problem.model.constraints import Constraint
 from torch_eoplus.problem.model.parameters import named_parameters
@@ -32,11 +32,19 @@ ROWS_AT_ONCE = 2**15
 _ROWS_AT_ONCE_ON_ACCELERATOR = 2**19
 _MOST_STATE_VALUES = 2**25
 _MOST_DENSE_PARAMETERS = 512
-_NETWORK_ITERATIONS = 30
-_PENALTIES = (1, 3, 10, 30, 100, 1000)
-_PILOTS = 4
-_RUNAWAY = 200
-"""A refit this many times further out than sampling explains has found no minimum."""
+"""Beyond, a network's dense curvature costs more than the trials that it saves."""
+_SMOOTH_TOLERANCE, _KINKED_TOLERANCE, _NETWORK_TOLERANCE = 1e-8, 1e-4, 1e-3
+"""Of the sampling noise. Only smooth refits are cheap to make exact; 1% and 3% of a move do."""
+_TRIALS, _NETWORK_TRIALS = 100, 30
+"""A refit that uses them all is running away; a network's makes most of its move in fewer."""
+_STEP_PRECISION = 1e-3
+"""Under a constraint each step mends the last one's error, so none need be exact."""
+_FLAT_DAMPING = 1e-2
+"""Long steps in a network's nearly flat directions would leave the range in which it is linear."""
+_PENALTIES, _PILOTS = (1, 3, 10, 30, 100, 1000), 4
+"""Multiples of the damping, each tried on a few refits. The least that serves biases them least."""
+_RUNAWAY, _WANDER = 200, 100**2
+"""A refit this far beyond what sampling explains, or a hundred roundings, has found no minimum."""
 
 
 class Refit(ABC):
@@ -59,45 +67,68 @@ class Refit(ABC):
         """Return each replication's θ, shape (r, p), and why it failed if it did."""
 
 
-class WarmRefit(Refit):
-    """Minimises each resample's objective from the trained parameters, which the rows pin down."""
+class _DescendingRefit(Refit):
+    """Minimises each resample's objective from θ̂, many at once."""
+
+    stop: Stop
+
+    def __init__(self, resamples: Resamples, start: Tensor, constraint: Constraint | None) -> None:
+        self.resamples, self.start, self.constraint = resamples, start, constraint
+        self.together = replications_at_once(resamples)
+
+    def _guide(self, product: Product, inverse: Product, learns: bool = True) -> None:
+        """Take the products with an estimate of the curvature, and with its inverse."""
+        self._inverse, self._learns = inverse, learns
+        self._feasible = self.constraint and FeasibleSteps(self.constraint, product, self.start)
+
+    def _objective(self, thetas: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+        return self.objective.values_and_gradients(thetas, shares)
+
+    def _minimize(self, replications: Sequence[int]) -> tuple[Tensor, np.ndarray]:
+        shares, feasible = self.resamples.shares(replications), self._feasible
+        start = self.start.expand(len(shares), -1)
+        search = partial(minimize, lambda x, which: self._objective(x, shares[which]), start)
+        if feasible:
+            steps = Directions(partial(feasible, precision=_STEP_PRECISION))
+            return search(steps, self.stop, feasible.project)
+        if self._learns:
+            return search(LimitedBFGS(self._inverse, start), self.stop)
+        return search(Directions(lambda _, gradients: -self._inverse(gradients)), self.stop)
+
+
+class WarmRefit(_DescendingRefit):
+    """For a model that the rows pin down."""
 
     def __init__(
         self, resamples: Resamples, curvature: DenseCurvature, constraint: Constraint | None
     ) -> None:
-        self.resamples, self.objective = resamples, BatchedObjective(resamples.problem)
-        self.start, self.matrix, root = curvature.at.theta, curvature.matrix, curvature.root
-        kinked = curvature.at.output_curvature.smoothed
+        super().__init__(resamples, curvature.at.theta, constraint)
+        self.objective, self.matrix = BatchedObjective(resamples.problem), curvature.matrix
+        root, kinked = curvature.root, curvature.at.output_curvature.smoothed
         # Rounding, which is all that a model with no noise has left.
         rounding = torch.finfo(self.start.dtype).eps ** 2 * float(self._sizes(self.start[None]))
         self.has_minimum = not kinked and constraint is None
-        self.furthest = _RUNAWAY * (curvature.noise + 1e4 * rounding)
-        self.together = replications_at_once(resamples)
-        self.descent = Descent(
-            precondition=lambda vectors: (vectors.double() @ root.T @ root).to(vectors),
-            tolerance=curvature.noise * (1e-4 if kinked else 1e-8) + rounding,
-            iterations=100,
-            learns=self.has_minimum,  # At kinks, the kernel curvature beats a learned one.
-            feasible=_feasible(constraint, lambda vectors: vectors @ self.matrix, self.start),
+        self.furthest = _RUNAWAY * (curvature.noise + _WANDER * rounding)
+        tolerance = _KINKED_TOLERANCE if kinked else _SMOOTH_TOLERANCE
+        self.stop = Stop(tolerance * curvature.noise + rounding, trials=_TRIALS)
+        self._guide(
+            lambda vectors: vectors @ self.matrix,
+            lambda vectors: (vectors.double() @ root.T @ root).to(vectors),
+            learns=not kinked,  # At kinks, the kernel curvature beats a learned one.
         )
 
     def __call__(self, replications: Sequence[int]) -> tuple[Tensor, list[str | None]]:
-        """Return each replication's θ, shape (r, p), and why it failed if it did."""
-        shares = self.resamples.shares(replications)
-        thetas, finished = minimize(
-            lambda thetas, which: self.objective.values_and_gradients(thetas, shares[which]),
-            self.start.expand(len(shares), -1),
-            self.descent,
-        )
-        sound = finished & (self._sizes(thetas - self.start) <= self.furthest)
+        thetas, ends = self._minimize(replications)
+        near = self._sizes(thetas - self.start) <= self.furthest
+        sound = (ends <= End.STALLED) & near.cpu().numpy()
         failure = "it reached no minimum near the trained model, as with separable classes"
-        return thetas, [failure if self.has_minimum and not ok else None for ok in sound.tolist()]
+        return thetas, [failure if self.has_minimum and not ok else None for ok in sound]
 
     def _sizes(self, shifts: Tensor) -> Tensor:
         return (shifts.double() @ self.matrix * shifts).sum(1)
 
 
-class ProximalRefit(Refit):
+class ProximalRefit(_DescendingRefit):
     """Retrains a flexible model, such as a network, on each resample while holding it near θ̂.
 
     Such a model is at no minimum, and would train on whatever the resample. So the pull of the
@@ -108,55 +139,31 @@ class ProximalRefit(Refit):
     def __init__(
         self, resamples: Resamples, curvature: DampedCurvature, constraint: Constraint | None
     ) -> None:
-        problem, self.start = resamples.problem, curvature.at.theta
+        super().__init__(resamples, curvature.at.theta, constraint)
+        problem = resamples.problem
         at = curvature.at if problem is curvature.problem else Linearization(problem, self.start)
-        self.resamples, self.together = resamples, replications_at_once(resamples)
         self.objective = BatchedObjective(problem, at.slopes * problem.rows.shares[:, None])
-        dense = len(self.start) <= _MOST_DENSE_PARAMETERS
-        matrix = curvature.gauss_newton.matrix if dense else None
+        self.stop = Stop(_NETWORK_TOLERANCE * curvature.noise, trials=_NETWORK_TRIALS)
         least = curvature.damping - problem.weight_decay
         for multiple in _PENALTIES:
             self.penalty, self.is_restrained = multiple * least, multiple > 1
-            self.descent = self._descent(curvature, matrix, constraint)
+            self._guide(*_products(curvature, self.penalty + problem.weight_decay))
             # Every rank runs the same pilot, and the first decides in case rounding differs.
             if curvature.problem.ranks.broadcast(_is_nearly_linear(at, self._pilot())):
                 break
 
     def __call__(self, replications: Sequence[int]) -> tuple[Tensor, list[str | None]]:
-        """Return each replication's θ, shape (r, p). Steps only descend, so none fails."""
-        shares = self.resamples.shares(replications)
-        decay = self.resamples.problem.weight_decay * self.start
+        return self._minimize(replications)[0], [None] * len(replications)  # Steps only descend.
 
-        def objectives(thetas: Tensor, which: Tensor) -> tuple[Tensor, Tensor]:
-            values, gradients = self.objective.values_and_gradients(thetas, shares[which])
-            shifts = thetas - self.start
-            pull = self.penalty * shifts
-            return values + ((pull / 2 - decay) * shifts).sum(1), gradients + pull - decay
-
-        thetas, _ = minimize(objectives, self.start.expand(len(shares), -1), self.descent)
-        return thetas, [None] * len(shares)
+    def _objective(self, thetas: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+        values, gradients = super()._objective(thetas, shares)
+        shifts, decay = thetas - self.start, self.resamples.problem.weight_decay * self.start
+        pull = self.penalty * shifts
+        return values + ((pull / 2 - decay) * shifts).sum(1), gradients + pull - decay
 
     def _pilot(self) -> Tensor:
         starts = range(0, _PILOTS, self.together)
         return torch.cat([self(range(i, min(i + self.together, _PILOTS)))[0] for i in starts])
-
-    def _descent(
-        self, curvature: DampedCurvature, matrix: Tensor | None, constraint: Constraint | None
-    ) -> Descent:
-        damping = self.penalty + curvature.problem.weight_decay
-        product: Product
-        precondition: Product
-        if matrix is None:
-            diagonal = curvature.units + damping
-            product, precondition = diagonal.mul, diagonal.reciprocal().mul
-        else:
-            # Long steps in nearly flat directions would leave the range in which it is linear.
-            damped = matrix + (damping + 1e-2 * curvature.units).diag()
-            product = partial(torch.matmul, other=damped)
-            precondition = partial(torch.matmul, other=damped.inverse().to(self.start))
-        feasible = _feasible(constraint, product, self.start)
-        tolerance = 1e-3 * curvature.noise
-        return Descent(precondition, tolerance, _NETWORK_ITERATIONS, feasible is None, feasible)
 
 
 class UserRefit(Refit):
@@ -169,7 +176,6 @@ class UserRefit(Refit):
         self.objective = BatchedObjective(self.problem)
 
     def __call__(self, replications: Sequence[int]) -> tuple[Tensor, list[str | None]]:
-        """Return each replication's θ, shape (r, p), and why it failed if it did."""
         results = [self._one(index) for index in replications]
         return torch.stack([theta for theta, _ in results]), [failure for _, failure in results]
 
@@ -218,10 +224,14 @@ def replications_at_once(resamples: Resamples) -> int:
     return max(min(rows // batch, _MOST_STATE_VALUES // state), 1)
 
 
-def _feasible(
-    constraint: Constraint | None, product: Product, like: Tensor
-) -> FeasibleSteps | None:
-    return None if constraint is None else FeasibleSteps(constraint, product, like)
+def _products(curvature: DampedCurvature, damping: Tensor) -> tuple[Product, Product]:
+    """Return the products with an estimate of the damped curvature, and with its inverse."""
+    if len(damping) > _MOST_DENSE_PARAMETERS:
+        diagonal = curvature.units + damping
+        return diagonal.mul, diagonal.reciprocal().mul
+    damped = curvature.gauss_newton.matrix + (damping + _FLAT_DAMPING * curvature.units).diag()
+    inverse = damped.inverse().to(curvature.at.theta)
+    return partial(torch.matmul, other=damped), partial(torch.matmul, other=inverse)
 
 
 def _is_nearly_linear(at: Linearization, thetas: Tensor) -> bool:
