@@ -3,14 +3,12 @@
 import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 from torch import Tensor, nn
 
-from torch_eoplus.arguments import require_count, require_number
+from torch_eoplus.arguments import require_number
 from torch_eoplus.baselines.first_order import Expansion, FirstOrder, analyse
 from torch_eoplus.baselines.local import Local
 from torch_eoplus.baselines.setting import Setting
@@ -21,12 +19,13 @@ from torch_eoplus.fit.guard import SMALLEST_GAIN, status
 from torch_eoplus.problem.data.columns import RowFunction
 from torch_eoplus.problem.data.forward import Forward
 from torch_eoplus.problem.losses.row_loss import Loss
-from torch_eoplus.problem.model.constraints import Constraint, Projection
+from torch_eoplus.problem.model.constraints import Projection
 from torch_eoplus.problem.model.parameters import Selection
 from torch_eoplus.problem.problem import Problem
 from torch_eoplus.problem.snapshot import Snapshot
 
 _MAX_ITERATIONS = 2000
+"""BFGS needs tens of steps a parameter on a kinked objective."""
 _NO_COVARIANCE = "A baseline does not estimate standard errors. Use ControlVariateCorrector."
 
 
@@ -63,8 +62,12 @@ class Baseline(ABC):
         `ControlVariateCorrector`; `project` must be the Euclidean projection on a convex set.
         A solve that reaches no minimum in `max_iterations`, as is usual for a network, warns.
         """
-        shared = (parameters, forward, weight_decay, project, weights, clusters, max_iterations)
-        with _setting(model, loss, data, *shared) as setting:
+        rows: dict[str, Any] = {"data": data, "weights": weights, "clusters": clusters}
+        problem = Problem(
+            model, loss, parameters=parameters, forward=forward, weight_decay=weight_decay, **rows
+        )
+        setting = Setting(problem, project, max_iterations)
+        with problem.session():
             try:
                 found, notes = self._analyse(setting), []
             except UnsupportedError as error:
@@ -80,13 +83,13 @@ class Baseline(ABC):
                 )
             if not setting.converged:
                 notes.append(
-                    f"{self._name} stopped short of a minimum. Raise max_iterations, or select "
-                    "fewer `parameters`."
+                    f"{type(self).__name__} stopped short of a minimum. Raise max_iterations, or "
+                    "select fewer `parameters`."
                 )
                 warnings.warn(notes[-1], EOPlusWarning, stacklevel=2)
             findings = replace(self._findings(setting, found), notes=tuple(notes))
         estimate = Estimate(theta, findings, found.adjustment if found else None, _NO_COVARIANCE)
-        return Correction(Snapshot.of(setting.problem), estimate)
+        return Correction(Snapshot.of(problem), estimate)
 
     def first_order(
         self,
@@ -106,13 +109,13 @@ class Baseline(ABC):
 
         With no `strength`, this finds the best one. The arguments are those of `fit`.
         """
-        shared = (parameters, forward, weight_decay, project, weights, clusters, max_iterations)
-        with _setting(model, loss, data, *shared) as setting:
+        rows: dict[str, Any] = {"data": data, "weights": weights, "clusters": clusters}
+        problem = Problem(
+            model, loss, parameters=parameters, forward=forward, weight_decay=weight_decay, **rows
+        )
+        setting = Setting(problem, project, max_iterations)
+        with problem.session():
             return self._analyse(setting)
-
-    @property
-    def _name(self) -> str:
-        return type(self).__name__
 
     @abstractmethod
     def _solve(self, setting: Setting, strength: float) -> Tensor:
@@ -123,7 +126,8 @@ class Baseline(ABC):
         """Return the first-order form."""
 
     def _analyse(self, setting: Setting) -> FirstOrder:
-        return analyse(self._name, setting.local, self._expand(setting.local), self.strength)
+        local = setting.local
+        return analyse(type(self).__name__, local, self._expand(local), self.strength)
 
     def _solution(self, setting: Setting, strength: float) -> Tensor:
         if strength > 0:
@@ -140,15 +144,15 @@ class Baseline(ABC):
         return 2 * setting.plain.theta - positive
 
     def _findings(self, setting: Setting, found: FirstOrder | None) -> Findings:
-        strength = found.strength if found else self.strength
-        method = self._name + ("" if strength is None else f" at strength {strength:.3g}")
+        name, strength = type(self).__name__, found.strength if found else self.strength
+        method = name + ("" if strength is None else f" at strength {strength:.3g}")
         count = setting.problem.rows.count
         if found is None:
             return Findings("no_gain", math.nan, math.nan, count, method, guarded=False)
         worthwhile = found.verdict == "improves" and found.risk_ratio < 1 - SMALLEST_GAIN
         plausible = found.verdict != "contradicted"
         gain = 1 - found.risk_ratio
-        report = SourceReport(self._name, status(plausible, worthwhile), found.p_value, gain)
+        report = SourceReport(name, status(plausible, worthwhile), found.p_value, gain)
         return Findings(
             found.verdict if worthwhile or not plausible else "no_gain",
             found.risk_ratio,
@@ -159,32 +163,3 @@ class Baseline(ABC):
             guarded=False,
             unconverged=setting.unconverged(),
         )
-
-
-@contextmanager
-def _setting(
-    model: nn.Module,
-    loss: Loss,
-    data: Any,
-    parameters: Selection,
-    forward: Forward | None,
-    weight_decay: float,
-    project: Projection | None,
-    weights: RowFunction | None,
-    clusters: RowFunction | None,
-    max_iterations: int,
-) -> Iterator[Setting]:
-    max_iterations = require_count("max_iterations", max_iterations)
-    problem = Problem(
-        model,
-        loss,
-        data,
-        parameters=parameters,
-        forward=forward,
-        weight_decay=weight_decay,
-        weights=weights,
-        clusters=clusters,
-    )
-    constraint = None if project is None else Constraint(project, problem.space)
-    with problem.session():
-        yield Setting(problem, constraint, max_iterations)

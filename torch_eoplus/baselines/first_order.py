@@ -18,6 +18,11 @@ from torch_eoplus.methods.evidence import Evidence
 from torch_eoplus.methods.moment_fit import Gain
 
 _SMALLEST_GAIN = 1e-3
+"""A smaller gain may be the rounding of a form that is exactly neutral, with no standard error."""
+_SKEW_ALLOWANCE = 10
+"""Times √(parameters / rows), added to the normal quantile: the scores rest on high moments."""
+_STRENGTH_PRECISION = 0.05
+"""The gain is flat near its best strength, which is therefore found only to this share."""
 
 
 @dataclass(frozen=True)
@@ -92,24 +97,22 @@ class Prediction:
     """The first-order form at ±λ. A negative strength reflects the shift, so M serves both."""
 
     def __init__(self, local: Local, expansion: Expansion, magnitude: float) -> None:
-        self.local, self.expansion, self.magnitude = local, expansion, magnitude
+        self.local, self.magnitude = local, magnitude
         self._shares = local.rows.shares.clone().requires_grad_()
         curvature = local.curvature(self._shares)
         self._own, jacobian, self.adjustment = expansion.form(magnitude, self._shares, curvature)
         errors = local.errors(curvature)
         self.moment = self._own + errors @ jacobian.T
         whiten = local.dense.matrix @ local.basis.T
-        self._response = self.adjustment.T @ whiten
-        self._before, self._change = errors @ whiten, self.moment @ self._response
+        self._response = response = self.adjustment.T @ whiten
+        self._before, self._change = errors @ whiten, self.moment @ response
+        reference = expansion.reference
+        self._imported = response.T @ (0 * response if reference is None else reference @ response)
         self._noise = self._variance(self._before)
 
     def gain(self, sign: float) -> Gain:
         """Return the ratio of excess risks if E[M] = 0, with its standard error."""
-        variance = self._variance(self._before + sign * self._change)
-        if self.expansion.reference is not None:
-            variance = (
-                variance + (self._response * (self.expansion.reference @ self._response)).sum()
-            )
+        variance = self._variance(self._before + sign * self._change) + self._imported.trace()
         ratio = variance / self._noise
         influence = torch.autograd.grad(ratio, self._shares, retain_graph=True)[0]
         error = self.local.rows.sampling_variance(influence[:, None]).sqrt()
@@ -124,11 +127,8 @@ class Prediction:
     @cached_property
     def p_value(self) -> float:
         """The test of E[M] = 0, in the directions that H acts on."""
-        rows, response = self.local.rows, self._response.detach()
-        change = self._change.detach()
-        covariance = rows.sampling_covariance(change)
-        if self.expansion.reference is not None:
-            covariance = covariance + response.T @ self.expansion.reference @ response
+        rows, response, change = self.local.rows, self._response.detach(), self._change.detach()
+        covariance = rows.sampling_covariance(change) + self._imported.detach()
         # A constant M must be rejected, and one whose two parts cancel up to rounding must not.
         size = rows.mean((self._own.detach() @ response).square()).sum()
         floor = torch.finfo(self.local.at.theta.dtype).eps * size
@@ -220,13 +220,12 @@ def _search(local: Local, expansion: Expansion) -> tuple[Prediction, float, bool
             cost_at,
             args=(sign,),
             bounds=(tried[index - 1], tried[index + 1]),
-            options={"xatol": 0.05 * min(magnitude, tried[index + 1] - magnitude)},
+            options={"xatol": _STRENGTH_PRECISION * min(magnitude, tried[index + 1] - magnitude)},
         )
         magnitude = float(refined.x) if refined.fun < costs[best] else magnitude
     return Prediction(local, expansion, magnitude), sign, significant
 
 
 def _critical_score(local: Local) -> float:
-    """Return the normal quantile, with an allowance for the skew of a few rows' high moments."""
-    allowance = 10 * math.sqrt(len(local.basis) / local.rows.effective_count)
+    allowance = _SKEW_ALLOWANCE * math.sqrt(len(local.basis) / local.rows.effective_count)
     return float(-special.ndtri(REJECTION_LEVEL / 2)) + allowance

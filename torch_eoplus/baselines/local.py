@@ -18,6 +18,9 @@ from torch_eoplus.problem.losses.smoothing import robust_scale
 LossWeights = Callable[[Tensor], Tensor]
 """`losses -> weights`, entry by entry."""
 
+_BANDWIDTH = 2.5
+"""Times the spread and rows^(−1/5). Wider than Silverman's, as extrapolating cancels its bias."""
+
 
 class Local:
     """Dense per-row quantities at the plain minimum, in float64.
@@ -76,12 +79,10 @@ class Local:
         kernel by more than its standard error. Extrapolating over two widths cancels that bias.
         """
         assert self._surface is not None
-        slopes, outputs = self._surface.slopes, self.at.outputs
-        residuals = (self.problem.targets.reshape(outputs.shape) - outputs).reshape(
-            len(outputs), -1
-        )
+        slopes, outputs = self._surface.slopes, self.at.outputs.reshape(len(self.rows), -1)
+        residuals = self.problem.targets.reshape(len(outputs), -1) - outputs
         spread = robust_scale(residuals - self.rows.quantile(residuals, 0.5), self.rows)
-        width = (2.5 * spread * self.rows.effective_count**-0.2).clamp(min=1e-30)
+        width = (_BANDWIDTH * spread * self.rows.effective_count**-0.2).clamp(min=1e-30)
 
         def difference(width: Tensor) -> Tensor:
             return (slopes(width) - slopes(-width)) / (2 * width)
@@ -100,9 +101,7 @@ class Local:
 
 def kinked_at_target(at: Linearization) -> LossSurface | None:
     """Return the loss's surface if each output has a kink at its own target, as for L1."""
-    surface = LossSurface(at.problem.loss, at.outputs, at.problem.targets, at.problem.rows)
-    kinked = (
-        at.output_curvature.smoothed
-        and surface.kinks(at.output_curvature.diagonal()) == "at_target"
-    )
+    curvature, problem = at.output_curvature, at.problem
+    surface = LossSurface(problem.loss, at.outputs, problem.targets, problem.rows)
+    kinked = curvature.smoothed and surface.kinks(curvature.diagonal()) == "at_target"
     return surface if kinked else None

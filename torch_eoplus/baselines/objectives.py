@@ -1,5 +1,6 @@
 """Objectives that are a function of one value a row, with gradients streamed over batches."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -28,7 +29,7 @@ def summarised(problem: Problem, row_values: RowValues, summary: Summary) -> Obj
         with torch.set_grad_enabled(alone):
             parts = [row_values(theta, batch) for batch in problem.batches]
         values, gradient = torch.cat(parts).detach().double(), torch.zeros_like(point)
-        if not bool(values.isfinite().all()):
+        if not math.isfinite(values.sum()):
             return torch.inf, gradient
         total, weights = summary(values)
         derivatives = weights * problem.rows.shares

@@ -35,6 +35,8 @@ from torch_eoplus.problem.model.parameters import named_parameters
 from torch_eoplus.problem.problem import Problem
 
 _DUAL = {1: math.inf, 2: 2, math.inf: 1}
+_STRENGTHS = np.geomspace(1e-3, 100, 11)
+"""Relative to the strength at which the penalty rivals the loss: from no effect to all of it."""
 
 
 class _Penalized(Baseline):
@@ -58,12 +60,11 @@ class _Penalized(Baseline):
         def form(strength: float, _: Tensor, plain: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             return gradients, hessian, -strength * local.inverse(plain + strength * hessian)
 
-        # The strength at which the penalty rivals the loss, in its curvature or in its noise.
+        # It may rival the loss in its curvature or in its noise.
         noise = local.rows.sampling_variance(gradients @ local.basis.T).sum() / local.dense.noise
-        rate = float(
-            torch.linalg.matrix_norm(local.basis @ hessian @ local.basis.T, 2) + noise**0.5
-        )
-        strengths = (np.geomspace(1e-3, 100, 11) / (rate or 1.0)).tolist()
+        bend = torch.linalg.matrix_norm(local.basis @ hessian @ local.basis.T, 2)
+        rate = float(bend + noise**0.5)
+        strengths = (_STRENGTHS / (rate or 1.0)).tolist()
         return Expansion(form, strengths, wary=bool(noise <= 1e-10 * rate**2))
 
     def _derivatives(self, local: Local) -> tuple[Tensor, Tensor]:
@@ -125,20 +126,14 @@ class Regularization(_Penalized):
                 "The penalty has no gradient in the selected parameters. Compute it from the model "
                 "that it is given, with torch operations and without detach or item."
             )
-        width = (
-            problem.evaluate(penalty, problem.theta, "`penalty`").shape[1]
-            if batch
-            else value.numel()
-        )
+        width = value.numel()
+        if batch:
+            width = problem.evaluate(penalty, problem.theta, "`penalty`").shape[1]
         if width != 1:
             raise InputError(f"The penalty returned {width} values where one is due. Sum them.")
         if not batch:
             return _same_in_every_row(problem, call)
-
-        def row_values(theta: Tensor, batch: Batch) -> Tensor:
-            return as_rows(call(theta, batch), None, "`penalty`", theta.device)[:, 0]
-
-        return row_values
+        return lambda theta, one: as_rows(call(theta, one), None, "`penalty`", theta.device)[:, 0]
 
 
 class Transfer(_Penalized):
@@ -250,9 +245,8 @@ class WassersteinDRO(_Penalized):
 
     def _check(self, problem: Problem) -> None:
         batch = next(iter(problem.batches))
-        if not trees.plain_rows(batch) or not any(
-            map(torch.is_floating_point, trees.tensors(batch))
-        ):
+        movable = any(map(torch.is_floating_point, trees.tensors(batch)))
+        if not (trees.plain_rows(batch) and movable):
             raise UnsupportedError(
                 "WassersteinDRO moves the floating-point entries of each row, so a batch must hold "
                 "some, and only tensors with one entry a row. Use ChiSquareDRO or KLDRO otherwise."

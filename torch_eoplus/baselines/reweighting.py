@@ -16,19 +16,24 @@ from torch_eoplus.baselines.setting import Setting
 from torch_eoplus.errors import InputError, UnsupportedError
 from torch_eoplus.problem.data.rows import Rows
 
+_FEWEST_CARRYING, _CARRYING_A_PARAMETER = 10, 3
+"""With fewer rows under the worst-case weights, their curvature is mostly noise."""
+_FEWEST_TIES = 5
+"""Up to so many equal losses are rows that the fit passes through, not an atom of the data."""
+
 
 class _Reweighting(Baseline):
-    """Its estimating equation is mean(w(ℓᵢ)·gᵢ) = 0, with w the worst-case weights."""
+    """Its estimating equation is mean(w(ℓᵢ)·gᵢ) = 0, with w the worst-case weights.
+
+    H(λ) starts with the factor λ to the `_order`, so that M stays finite as λ → 0.
+    """
 
     _strengths: list[float]
+    _order = 0.5
 
     @abstractmethod
     def _profile(self, losses: Tensor, rows: Rows, strength: float) -> LossWeights | None:
         """Return w as a function of the loss, or None if all weight is on the largest loss."""
-
-    def _factor(self, strength: float) -> float:
-        """Return the factor s that H(λ) starts with, so that M stays finite as λ → 0."""
-        return math.sqrt(strength)
 
     def _weights(self, losses: Tensor, rows: Rows, strength: float) -> Tensor:
         profile = self._profile(losses, rows, strength)
@@ -50,7 +55,9 @@ class _Reweighting(Baseline):
             profile = self._profile(local.losses, rows, strength)
             weights = self._weights(local.losses, rows, strength)
             carrying = rows.effective_count / float(rows.mean(weights.square()))
-            if profile is None or carrying < max(10, 3 * len(local.basis)):
+            if profile is None or carrying < max(
+                _FEWEST_CARRYING, _CARRYING_A_PARAMETER * len(local.basis)
+            ):
                 raise UnsupportedError(
                     f"At strength {strength:.3g} the worst case rests on too few rows for a "
                     "first-order analysis. Lower the strength, or give more rows."
@@ -59,7 +66,7 @@ class _Reweighting(Baseline):
             slopes = torch.autograd.grad(profile(losses).sum(), losses)[0]
             turning = (centred * (shares * slopes)[:, None]).T @ centred
             curvature = local.curvature(shares, profile) + turning
-            factor = self._factor(strength)
+            factor = strength**self._order
             own = (weights - 1)[:, None] * centred / factor
             return own, (curvature - plain) / factor, -factor * local.inverse(curvature)
 
@@ -134,6 +141,7 @@ class CVaR(_Reweighting):
     """
 
     _strengths = np.linspace(0.05, 0.95, 10).tolist()
+    _order = 1.0
 
     def __init__(self, strength: float | None = None) -> None:
         super().__init__(strength)
@@ -142,9 +150,6 @@ class CVaR(_Reweighting):
                 f"strength is {strength}. Give the share of rows to leave out, between −1 and 1: "
                 "0.9 keeps the worst tenth."
             )
-
-    def _factor(self, strength: float) -> float:
-        return strength
 
     def _weights(self, losses: Tensor, rows: Rows, strength: float) -> Tensor:
         threshold = rows.quantile(losses[:, None], strength)
@@ -158,7 +163,7 @@ class CVaR(_Reweighting):
         edges = [rows.quantile(losses[:, None], strength + w) for w in (-width, 0, width)]
         low, _, high = edges
         tied = float(rows.mean(losses[:, None] == torch.cat(edges)).max())
-        if bool(low == high) or tied > max(width, 5 / rows.effective_count):
+        if bool(low == high) or tied > max(width, _FEWEST_TIES / rows.effective_count):
             raise UnsupportedError(
                 f"Many rows tie near the {strength:.3g} quantile of the losses, so CVaR has no "
                 "first-order form there. Use another strength, or ChiSquareDRO."

@@ -4,6 +4,7 @@ from functools import cached_property
 
 from torch import Tensor
 
+from torch_eoplus.arguments import require_count
 from torch_eoplus.baselines.local import Local
 from torch_eoplus.baselines.objectives import Objective, risk
 from torch_eoplus.baselines.solver import Solution, Solver
@@ -13,7 +14,7 @@ from torch_eoplus.fit.task import Task
 from torch_eoplus.methods.base import Options
 from torch_eoplus.methods.local_curvature import DenseCurvature, SolveOptions
 from torch_eoplus.problem.derivatives.linearization import Linearization
-from torch_eoplus.problem.model.constraints import Constraint
+from torch_eoplus.problem.model.constraints import Constraint, Projection
 from torch_eoplus.problem.problem import Problem
 
 MOST_JACOBIAN_VALUES = 2**26
@@ -26,9 +27,10 @@ class Setting:
         converged: Whether every solve so far reached its minimum.
     """
 
-    def __init__(self, problem: Problem, constraint: Constraint | None, iterations: int) -> None:
+    def __init__(self, problem: Problem, project: Projection | None, iterations: int) -> None:
+        constraint = None if project is None else Constraint(project, problem.space)
         self.problem, self.task = problem, Task(problem, [], constraint=constraint)
-        self.iterations, self.converged = iterations, True
+        self.iterations, self.converged = require_count("max_iterations", iterations), True
 
     def minimize(self, objective: Objective, inverse: Tensor | None = None) -> Tensor:
         """Return the feasible minimum that is reached from the trained parameters."""

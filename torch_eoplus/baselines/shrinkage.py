@@ -24,8 +24,7 @@ class Shrinkage(Baseline):
         theta = setting.problem.theta.double()
         return theta * (1 - strength / _square(theta))
 
-    def _solution(self, setting: Setting, strength: float) -> Tensor:
-        return self._solve(setting, strength)
+    _solution = _solve  # The formula holds at any strength, with no minimum to reflect in.
 
     def _expand(self, local: Local) -> Expansion:
         theta, square = local.theta, _square(local.theta)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_eoplus.baselines.objectives import Objective, added
 from torch_eoplus.errors import SolverError
+from torch_eoplus.fit.start import MOST_DENSE_PARAMETERS, is_linear
 from torch_eoplus.influence.curvature import GaussNewton
 from torch_eoplus.numerics.minimize import BFGS, End, Stop, minimize
 from torch_eoplus.problem.derivatives.linearization import Linearization
@@ -17,8 +18,6 @@ from torch_eoplus.problem.losses.output_curvature import OutputCurvature
 from torch_eoplus.problem.model.constraints import Constraint
 from torch_eoplus.problem.problem import Problem
 
-MOST_DENSE_PARAMETERS = 1024
-"""Beyond, updating a dense matrix costs more than the evaluations that it saves."""
 _TOLERANCE, _SINGLE_TOLERANCE = 1e-14, 1e-12
 """Of the losses' spread: the solves are references, so they go on until rounding."""
 _RESTARTS, _BESIDE = 4, (1e-5, 1e-3)
@@ -27,6 +26,8 @@ _RESCALINGS, _STALE_SCALE = 12, 1e-3
 """A tolerance that was set far from the minimum, where losses are huge, is set again."""
 _MULTIPLIER_UPDATES, _STIFFNESS, _STIFFENING = 40, 30, 4
 """A constraint's penalty starts well above the loss's curvature, and grows if the gap stays."""
+_NEARLY_FLAT, _NULL, _FLAT_DAMPING = 1e-2, 1e-10, 1e-4
+"""Scaled eigenvalues that may mislead a first step, that are rounding, and that bound it."""
 
 
 @dataclass(frozen=True)
@@ -184,14 +185,8 @@ def _first_inverse(at: Linearization) -> Tensor:
     largest = float(diagonal.max()) or 1.0
     scale = torch.where(diagonal > 0, diagonal, largest).rsqrt()
     values, vectors = torch.linalg.eigh(matrix * scale * scale[:, None])
-    if values[0] < 1e-2 and not _is_linear(at):
+    if values[0] < _NEARLY_FLAT and not is_linear(at):
         # A network's flat directions are flat only nearby, so long steps along them go astray.
         return torch.full_like(diagonal, 1 / largest).diag()
-    root = vectors * scale[:, None] * torch.where(values > 1e-10, values + 1e-4, 1).rsqrt()
+    root = vectors * scale[:, None] * torch.where(values > _NULL, values + _FLAT_DAMPING, 1).rsqrt()
     return root @ root.T
-
-
-def _is_linear(at: Linearization) -> bool:
-    move = (1 + at.theta.abs()) * torch.arange(len(at.theta), device=at.theta.device).cos()
-    change = (at.problem.outputs_at(at.theta + move) - at.outputs).flatten()
-    return bool((change - at.push(move[None]).flatten()).norm() <= 1e-3 * change.norm())

@@ -10,7 +10,9 @@ from torch_eoplus.contextual.inputs import check_count
 from torch_eoplus.contextual.neighborhoods import History, Neighborhood, Scenarios, pick
 from torch_eoplus.contextual.rules import LocalMethod, Rule
 from torch_eoplus.contextual.solvers import Solver
-from torch_eoplus.errors import InputError, LimitError
+from torch_eoplus.errors import LimitError
+from torch_eoplus.methods.evidence import MOMENT_CUTOFF
+from torch_eoplus.methods.fixed import as_matrix
 
 MAX_BOOTSTRAP_COUNTS = 2**30
 
@@ -19,7 +21,7 @@ def _perturbed(decisions: Tensor, covariance: Tensor, variance: Tensor, gap: Ten
     """Return θ̂ + H·gap with H = −covariance·variance⁺, whatever the columns' units."""
     diagonal = variance.diagonal(dim1=1, dim2=2)[..., None]
     scale = torch.where(diagonal > 0, diagonal.rsqrt(), 0)
-    inverse = torch.linalg.pinv(scale * variance * scale.mT, rtol=1e-10, hermitian=True)
+    inverse = torch.linalg.pinv(scale * variance * scale.mT, rtol=MOMENT_CUTOFF, hermitian=True)
     return decisions - (covariance @ (scale * (inverse @ (scale * gap[..., None]))))[..., 0]
 
 
@@ -101,15 +103,8 @@ class LocalFixed(LocalMethod):
     adjustment: Any
 
     def _rule(self, history: History, solver: Solver) -> Rule:
-        matrix = history.outcomes.new_tensor(self.adjustment)
-        shape = solver.loss.decision_size, history.outcomes.shape[1]
-        if matrix.numel() == 1 and shape[0] == shape[1]:
-            matrix = matrix.reshape(1).expand(shape[0]).diag()
-        elif matrix.ndim == 1 and min(shape) == 1 and len(matrix) == max(shape):
-            matrix = matrix.reshape(shape)
-        if matrix.shape != shape:
-            raise InputError(
-                f"`adjustment` has shape {tuple(matrix.shape)}. Give a matrix of shape {shape}: "
-                "a row for each entry of a decision, and a column for each of an outcome."
-            )
+        given, size = history.outcomes.new_tensor(self.adjustment), solver.loss.decision_size
+        names = "entries of a decision", "of an outcome"
+        given = given.squeeze() if given.numel() == 1 else given
+        matrix = as_matrix(given, (size, history.outcomes.shape[1]), names)
         return lambda near, mean: solver.solve(near) + (near.mean - mean) @ matrix.T

@@ -14,8 +14,10 @@ from torch_eoplus.contextual.solvers import Solver
 
 CANDIDATES = ("plain", "local", "pooled", "local_mean", "local_spread", "forecast_spread")
 
-# A loss without a closed form sees this many of the pooled residuals, not all of them.
 _POOL_SIZE = 256
+"""A loss without a closed form sees this many of the pooled residuals, which bounds its cost."""
+_LEAST_SPREAD = 0.2
+"""A fitted spread may reach zero; dividing by it would let a few residuals swamp the pool."""
 
 
 def forecast_slope(outcomes: Tensor, mean: Tensor) -> Tensor:
@@ -72,8 +74,7 @@ class Candidates:
         return self._from_pool(self.pool, center, spread)
 
     def _forecast_spread(self, mean: Tensor) -> Tensor:
-        # The line may reach zero; dividing by it would let a few residuals swamp the pool.
-        return (1 + self.growth * (mean - self.mean_forecast)).clamp(0.2)
+        return (1 + self.growth * (mean - self.mean_forecast)).clamp(_LEAST_SPREAD)
 
     def _summary(self, residuals: Tensor) -> Tensor:
         """Return the pool's own decision if it can be shifted, or else representative rows."""

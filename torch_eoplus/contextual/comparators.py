@@ -4,7 +4,6 @@ Those with a strength λ ignore the forecast. For a negative λ they give 2·θ�
 """
 
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -16,6 +15,9 @@ from torch_eoplus.contextual.rules import LocalMethod, Rule
 from torch_eoplus.contextual.search import convex_minima
 from torch_eoplus.contextual.solvers import Solver
 from torch_eoplus.problem.losses.decisions import NewsvendorLoss
+
+_TILT_RIDGE = 1e-8
+"""Keeps the tilt finite where no weights reach the forecast, and hardly moves it elsewhere."""
 
 
 @dataclass(frozen=True)
@@ -49,29 +51,12 @@ class _Penalized(LocalMethod):
         return decide
 
 
-def _worst_first(losses: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    losses, order = losses.sort(1, descending=True)
-    return losses, weights.gather(1, order)
-
-
 def _running_moments(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return the weight, mean and variance of every prefix along axis 1."""
     mass = weights.cumsum(1)
     gaps = values - values[:, :1]
-
-    def running_mean(terms: Tensor) -> Tensor:
-        return (weights * terms).cumsum(1) / mass.clamp(1e-300)
-
-    mean = running_mean(gaps)
-    return mass, values[:, :1] + mean, (running_mean(gaps.square()) - mean.square()).clamp(0)
-
-
-def _next_values(values: Tensor, last: float) -> Tensor:
-    return torch.cat([values[:, 1:], torch.full_like(values[:, :1], last)], 1)
-
-
-def _best_of(candidates: Tensor, cost: Callable[[Tensor], Tensor]) -> Tensor:
-    return candidates.gather(1, cost(candidates).argmin(1, keepdim=True))[:, 0]
+    mean, square = ((weights * x).cumsum(1) / mass.clamp(1e-300) for x in (gaps, gaps.square()))
+    return mass, values[:, :1] + mean, (square - mean.square()).clamp(0)
 
 
 class LocalChiSquareDRO(_Penalized):
@@ -80,8 +65,8 @@ class LocalChiSquareDRO(_Penalized):
     def _objective(self, losses: Tensor, weights: Tensor, decisions: Tensor) -> Tensor:
         # The worst weights live on some prefix of the largest losses, where they are linear in
         # the loss. Plain mean + √(λ·variance) is the case in which that prefix is everything.
-        losses, weights = _worst_first(losses, weights)
-        mass, mean, variance = _running_moments(losses, weights)
+        losses, order = losses.sort(1, descending=True)
+        mass, mean, variance = _running_moments(losses, weights.gather(1, order))
         radius = mass * (1 + abs(self.strength)) - 1
         spread = (radius * variance).clamp(1e-300).sqrt()
         feasible = (radius >= 0) & (radius * (mean - losses) <= spread * (1 + 1e-9))
@@ -98,21 +83,18 @@ class LocalChiSquareDRO(_Penalized):
         stationary = mean + short * (mass * variance / room).sqrt()
         rises = (strength * split > short.square()) | (short == 0)
         orders = stationary.where(rises, torch.inf)
-        orders = orders.clamp(demands, _next_values(demands, torch.inf).minimum(demands[:, -1:]))
-
-        def cost(orders: Tensor) -> Tensor:
-            spread = (strength * (mass * variance + split * (orders - mean).square())).sqrt()
-            return mass * (orders - mean) - loss.quantile * orders + spread
-
-        return _best_of(orders, cost)
+        orders = orders.clamp(demands, torch.cat([demands[:, 1:], demands[:, -1:]], 1))
+        spread = (strength * (mass * variance + split * (orders - mean).square())).sqrt()
+        costs = mass * (orders - mean) - loss.quantile * orders + spread
+        return orders.gather(1, costs.argmin(1, keepdim=True))[:, 0]
 
 
 class LocalCVaR(_Penalized):
     """Minimise the mean of the worst 1 − `strength` of the losses."""
 
     def _objective(self, losses: Tensor, weights: Tensor, decisions: Tensor) -> Tensor:
-        losses, weights = _worst_first(losses, weights)
-        tail = 1 - abs(self.strength)
+        losses, order = losses.sort(1, descending=True)
+        weights, tail = weights.gather(1, order), 1 - abs(self.strength)
         room = tail - (weights.cumsum(1) - weights)
         return (weights.minimum(room.clamp(0)) * losses).sum(1) / tail
 
@@ -152,8 +134,7 @@ class Reweighted(LocalMethod):
                 return log_weights[which] + (gaps[which] * tilt[:, None]).sum(2)
 
             def dual(tilt: Tensor, which: Tensor) -> Tensor:
-                # The ridge keeps the tilt finite where no weights reach the forecast.
-                return logits(tilt, which).logsumexp(1) + 1e-8 * tilt.square().sum(1)
+                return logits(tilt, which).logsumexp(1) + _TILT_RIDGE * tilt.square().sum(1)
 
             tilt = convex_minima(dual, torch.zeros_like(mean), torch.ones_like(mean))
             return solver.solve(Scenarios(near.outcomes, logits(tilt, slice(None)).softmax(1)))

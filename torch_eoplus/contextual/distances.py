@@ -13,8 +13,10 @@ from torch_eoplus.contextual.inputs import check_count, check_positive
 from torch_eoplus.contextual.neighborhoods import DenseIndex, Index, Scaling, Weights, standardizer
 from torch_eoplus.errors import InputError
 
-# A Gaussian weight below exp(-18), about 1e-8, of the nearest row's is dropped.
 _GAUSSIAN_REACH = 18
+"""A weight below exp(−18), about 1e-8, of the nearest row's moves no decision, and is dropped."""
+_NEIGHBOURS, _BANDWIDTH = 2, 1.5
+"""The paper's factors on √n and on n^(−1/(d + 2))."""
 
 
 class _ByDistance(Weights):
@@ -48,7 +50,7 @@ class _ByDistance(Weights):
 def _nearest(squared: Tensor, slack: Tensor, count: int | None = None) -> Tensor:
     """Weigh the `count` nearest rows. Those tied for the last places share them."""
     rows = squared.shape[1]
-    count = min(count or math.ceil(2 * math.sqrt(rows)), rows)
+    count = min(count or math.ceil(_NEIGHBOURS * math.sqrt(rows)), rows)
     edge = squared.topk(count, largest=False, sorted=False).values.amax(1, keepdim=True)
     slack = slack + 1e-12 * edge.abs()
     inside, within = squared < edge - slack, squared <= edge + slack
@@ -102,7 +104,7 @@ class Kernel(_ByDistance):
 
     def _weigh(self, squared: Tensor, slack: Tensor, columns: int) -> Tensor:
         unit = math.sqrt(12) if self.standardize else 1
-        bandwidth = self.bandwidth or 1.5 * unit * squared.shape[1] ** (-1 / (columns + 2))
+        bandwidth = self.bandwidth or _BANDWIDTH * unit * squared.shape[1] ** (-1 / (columns + 2))
         if self.shape == "gaussian":
             # Relative to the nearest row, so that a far query's weights do not all underflow.
             exponent = (squared - squared.amin(1, keepdim=True)) / bandwidth / bandwidth

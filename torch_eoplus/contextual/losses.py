@@ -12,7 +12,8 @@ from torch_eoplus.contextual.search import value_and_gradient
 from torch_eoplus.errors import EOPlusError, EOPlusWarning, InputError
 from torch_eoplus.problem.losses.row_loss import Loss, without_reduction
 
-_PROBE_ROWS = 32
+_PROBE_ROWS, _ROUNDING = 32, 1e-5
+"""Rows on which a loss is tried, and the share of it that float32 may get wrong."""
 
 
 class _LossFailedError(InputError):
@@ -87,13 +88,8 @@ def searchable(
     if initial is not None:
         center = initial.to(outcomes).flatten()
         reach = center.abs()
-    waves = (
-        torch.arange(rows * len(center), device=center.device)
-        .double()
-        .square()
-        .sin()
-        .reshape(rows, -1)
-    )
+    places = torch.arange(rows * len(center), dtype=torch.float64, device=center.device)
+    waves = places.square().sin().reshape(rows, -1)
     decisions = center + torch.where(reach > 0, reach, 1) * waves / 2
     try:
         return _checked(PairLoss.of(loss, outcomes, *shapes), decisions, sample)
@@ -104,7 +100,7 @@ def searchable(
 def _checked(loss: PairLoss, decisions: Tensor, outcomes: Tensor) -> PairLoss:
     values, slopes = value_and_gradient(lambda points: loss(points, outcomes), decisions)
     # Relative to the loss's terms, which may cancel in its value.
-    slack = 1e-5 * (values.abs() + (slopes * decisions).abs().sum(1))
+    slack = _ROUNDING * (values.abs() + (slopes * decisions).abs().sum(1))
     # Two rows, since a bare squeeze() would drop the axis of one.
     for row in (0, len(values) // 2, -1):
         alone = loss(decisions[[row, row]], outcomes[[row, row]])[0]
@@ -117,7 +113,7 @@ def _checked(loss: PairLoss, decisions: Tensor, outcomes: Tensor) -> PairLoss:
     others = decisions.roll(1, 0)
     rise = loss(others, outcomes) - values
     tangent = (slopes * (others - decisions)).sum(1)
-    if bool((rise < tangent - slack - 1e-5 * tangent.abs()).any()):
+    if bool((rise < tangent - slack - _ROUNDING * tangent.abs()).any()):
         warnings.warn(
             "The loss is not convex in the decision, or its gradient misses a step such as round() "
             "or a comparison, so the search may stop far from the best decision. Use a convex "

@@ -20,6 +20,7 @@ Choice = (
 )
 
 _REPLICATIONS = 200
+"""As many as `Bootstrap` takes for a model with a few moments."""
 
 
 def localized(method: Choice) -> LocalMethod | Recentered:

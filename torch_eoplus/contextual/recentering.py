@@ -20,11 +20,14 @@ from torch_eoplus.progress import track
 
 Verdict = Literal["sound", "biased", "useless"]
 
-_FEWEST_ROWS = 10
-# More held-out rows than this no longer change the blend.
-_MOST_HELD_OUT = 5000
-_QUARTERS = 4
-_RESAMPLES = 100
+_FEWEST_ROWS, _MOST_HELD_OUT = 10, 5000
+"""With fewer, a fold cannot fit a slope. More held-out rows no longer change the blend."""
+_QUARTERS, _RESAMPLES = 4, 100
+"""The best of a coarse grid of blends is noisy; its mean over Bayesian resamples is less so."""
+_LEAST_SHARE = 0.02
+"""A candidate with less is not worth a solve at every query."""
+_NOTABLE_BIAS, _SURE_BIAS = 0.1, 3
+"""A bias counts if it is large enough to matter, in spreads, and beyond chance, in errors."""
 
 
 @dataclass(frozen=True)
@@ -108,10 +111,9 @@ class Recentered:
                 "The loss is not finite on held-out rows. Rescale the outcomes and the forecast, "
                 "or make the loss finite for every pair of a decision and an outcome."
             )
-        # The winner on so few rows is noisy; the mean winner over Bayesian resamples is less so.
         resamples = outcomes.new_tensor(random.exponential(size=(len(outcomes), _RESAMPLES)))
         shares = blends[(savings @ resamples).argmax(0)].mean(0)
-        shares = shares.where(shares >= 0.02, 0)  # Not worth a solve at every query.
+        shares = shares.where(shares >= _LEAST_SHARE, 0)
         shares = shares / shares.sum()
         saving = losses(blends[0]) - losses(shares)
         errors = history.mean - history.outcomes
@@ -150,19 +152,15 @@ class Recentered:
     def _held_out(self, history: History, solver: Solver, known: Tensor, rows: Tensor) -> Tensor:
         """Return what each candidate decides for `rows`: (rows, decision size, candidates)."""
         assert history.mean is not None
-        part = History.fit(
-            history.features[known],
-            history.outcomes[known],
-            history.mean[known],
-            history.weights._for_folds(self.folds),
-        )
+        features, outcomes = history.features[known], history.outcomes[known]
+        weights = history.weights._for_folds(self.folds)
+        part = History.fit(features, outcomes, history.mean[known], weights)
         candidates, mean = Candidates(part, solver), history.mean[rows]
-        return torch.cat(
-            [
-                torch.stack([candidates.decide(name, near, mean[block]) for name in CANDIDATES], 2)
-                for block, near in part.neighborhoods(history.features[rows])
-            ]
-        )
+        blocks = [
+            torch.stack([candidates.decide(name, near, mean[block]) for name in CANDIDATES], 2)
+            for block, near in part.neighborhoods(history.features[rows])
+        ]
+        return torch.cat(blocks)
 
 
 def blended(history: History, solver: Solver, shares: Mapping[str, float]) -> Rule:
@@ -185,7 +183,6 @@ def _blends() -> list[list[float]]:
 def _verdict(errors: Tensor, slope: Tensor) -> Verdict:
     if not bool(slope.any()):
         return "useless"
-    # Both beyond chance and large enough to matter.
-    tolerated = errors.std(0) * max(0.1, 3 / math.sqrt(len(errors)))
+    tolerated = errors.std(0) * max(_NOTABLE_BIAS, _SURE_BIAS / math.sqrt(len(errors)))
     sound = (slope == 1) & (errors.mean(0).abs() <= tolerated)
     return "sound" if bool(sound.all()) else "biased"

@@ -15,6 +15,11 @@ from torch_eoplus.errors import InputError
 from torch_eoplus.problem.losses.decisions import NewsvendorLoss, PinballLoss
 from torch_eoplus.problem.losses.row_loss import Loss
 
+_SILVERMAN = 1.06
+"""Times the spread and rows^(−1/5): the best bandwidth for a normal density."""
+_TILT_MARGIN = 1.1
+"""The widest tilt smooths best over kinks; this margin keeps every weight positive."""
+
 
 @dataclass(frozen=True)
 class Solver(ABC):
@@ -72,7 +77,7 @@ class QuantileSolver(Solver):
 def _inverse_density(scenarios: Scenarios, gap: Tensor) -> Tensor:
     """Return 1 / f̂ at gap zero, from a weighted Gaussian kernel with Silverman's bandwidth."""
     effective_rows = 1 / scenarios.weights.square().sum(1, keepdim=True)
-    bandwidth = 1.06 * scenarios.spread * effective_rows**-0.2
+    bandwidth = _SILVERMAN * scenarios.spread * effective_rows**-0.2
     height = scenarios.average(torch.exp(-0.5 * (gap / bandwidth[:, None]).square()))
     return torch.where(bandwidth > 0, math.sqrt(2 * math.pi) * bandwidth / height, 0)
 
@@ -89,10 +94,9 @@ class ConvexSolver(Solver):
             losses = self.loss(decisions[:, None], scenarios.outcomes[which])
             return (scenarios.weights[which] * losses).sum(1)
 
-        start = scenarios.mean if self.initial is None else self.initial
-        return convex_minima(
-            objective, start.expand(len(scenarios.weights), -1), self.first_move(scenarios)
-        )
+        scale = self.first_move(scenarios)
+        start = scenarios.mean if self.initial is None else self.initial.expand_as(scale)
+        return convex_minima(objective, start, scale)
 
     def first_move(self, scenarios: Scenarios) -> Tensor:
         if self.initial is None:
@@ -106,7 +110,7 @@ class ConvexSolver(Solver):
         centered = values - scenarios.average(values)[:, None]
         columns = []
         for tilt in (centered * (scenarios.weights > 0)[..., None]).unbind(2):
-            reach = 1.1 * tilt.abs().amax(1, keepdim=True)
+            reach = _TILT_MARGIN * tilt.abs().amax(1, keepdim=True)
             change = scenarios.weights * tilt / reach.clamp(1e-300)
             up, down = (
                 self.solve(Scenarios(scenarios.outcomes, scenarios.weights + sign * change))

@@ -23,6 +23,8 @@ from torch_eoplus.errors import InputError, LimitError, needs_extra
 MAX_TREE_ROWS = 2**29
 # Enough queries to amortise each step down a tree, and few enough to stay in cache.
 _WALKERS = 2**14
+_FOLD_TREES = 20
+"""Weights change little past so many, and all folds together then cost one more fit."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,8 +111,7 @@ class Forest(_Trees):
         )
 
     def _for_folds(self, folds: int) -> Weights:
-        # Weights change little past 20 trees, and all folds together then cost one more fit.
-        trees = max(math.ceil(self.n_estimators / folds), min(self.n_estimators, 20))
+        trees = max(math.ceil(self.n_estimators / folds), min(self.n_estimators, _FOLD_TREES))
         return replace(self, n_estimators=trees)
 
 

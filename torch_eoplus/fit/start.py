@@ -65,7 +65,7 @@ def _teacher_fit(
     options, problem = damped.options, damped.problem
     if not sources or options.damping is not None or problem.loss.is_squared:
         return None
-    if not (_has_rows_to_spare(damped.at) and _is_linear(damped.at)):
+    if not (_has_rows_to_spare(damped.at) and is_linear(damped.at)):
         return None
     context = moment_context(damped)
     for source in sources:
@@ -99,7 +99,7 @@ def _has_rows_to_spare(at: Linearization) -> bool:
     return len(at.theta) <= min(MOST_DENSE_PARAMETERS, observations / ROWS_A_PARAMETER)
 
 
-def _is_linear(at: Linearization) -> bool:
+def is_linear(at: Linearization) -> bool:
     """Tell whether doubling θ changes the outputs as their derivative predicts."""
     change = (at.problem.outputs_at(2 * at.theta) - at.outputs).reshape(-1, at.width)
     gap, mean = change - at.push(at.theta[None])[0], at.problem.rows.mean

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -89,17 +89,14 @@ class Analytic(Method):
 
     @property
     def options(self) -> Options:
-        """Its choices for the rest of the fit."""
         return Options(self._solves, self.steps, self._fitting.clip, self.ridge, self.steps != 1)
 
     def estimator(self, point: OperatingPoint, constraint: Constraint | None) -> Estimator:
-        """Return the method at one θ."""
         return AnalyticEstimator(point, constraint, self._fitting)
 
     def split(
         self, sources: Sequence[SideInformation], problem: Problem
     ) -> tuple[list[GradientShaped], list[SideInformation]]:
-        """Return the sources that get the pooled Ĥ = h·A⁻¹, and those that get a full one."""
         pooled = [s for s in sources if isinstance(s, GradientShaped) and self._pools(s, problem)]
         return pooled, [source for source in sources if source not in pooled]
 
@@ -110,19 +107,14 @@ class Analytic(Method):
         return not (source.full_when_small and problem.rows.effective_count >= needed)
 
 
+@dataclass
 class AnalyticEstimator(Estimator):
     """Ĥ from the rows' gradients at one θ."""
 
+    fitting: FitOptions
     description = "influence functions"
 
-    def __init__(
-        self, point: OperatingPoint, constraint: Constraint | None, fitting: FitOptions
-    ) -> None:
-        super().__init__(point, constraint)
-        self.fitting = fitting
-
     def fit(self, moments: Sequence[Moment]) -> ExplicitFit:
-        """Return Ĥ for the moments."""
         return ExplicitFit(self.point.curvature, self.point.gradients, moments, self.fitting)
 
     def score(self, moments: Sequence[Moment]) -> tuple[MomentFit, float]:

@@ -33,6 +33,7 @@ class Options:
     trained_on_loss: bool = True
 
 
+@dataclass
 class Estimator(ABC):
     """A method at one θ, where it fits Ĥ for whichever explicit moments it is given.
 
@@ -41,11 +42,10 @@ class Estimator(ABC):
         warnings: What went wrong on the way.
     """
 
-    description: str
-    warnings: tuple[str, ...] = ()
-
-    def __init__(self, point: OperatingPoint, constraint: Constraint | None) -> None:
-        self.point, self.constraint = point, constraint
+    point: OperatingPoint
+    constraint: Constraint | None
+    description: str = field(init=False)
+    warnings: tuple[str, ...] = field(init=False, default=())
 
     @abstractmethod
     def fit(self, moments: Sequence[Moment]) -> MomentFit:

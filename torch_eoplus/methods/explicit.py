@@ -17,8 +17,8 @@ from torch_eoplus.problem.data.tables import require_finite
 from torch_eoplus.problem.derivatives.row_gradients import RowGradients
 
 _MOST_COTANGENT_VALUES = 2**24
-_CANCELLED = 1e-7
-"""M̃ this far below M, or within 300 roundings, is what is left of restating the loss's gradient."""
+_CANCELLED, _ROUNDINGS = 1e-7, 300
+"""M̃ this far below M, or within these roundings, only restates the loss's gradient."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class ExplicitFit(MomentFit):
         effective = torch.cat(
             list(map(self._effective, moments, sample.values, self._jacobians)), 1
         )
-        rounding = max(300 * torch.finfo(at.theta.dtype).eps, _CANCELLED) ** 2
+        rounding = max(_ROUNDINGS * torch.finfo(at.theta.dtype).eps, _CANCELLED) ** 2
         squares = torch.cat([rows.mean(values.square()) for values in sample.values])
         informative = rows.mean(effective.square()) > rounding * squares
         mean, self.effective = sample.mean * informative, effective * informative

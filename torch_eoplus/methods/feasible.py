@@ -9,8 +9,7 @@ from torch_eoplus.problem.model.constraints import Constraint
 
 _MOST_ITERATIONS = 500
 """With momentum, these solve a problem whose condition number is in the thousands."""
-_POWER_ITERATIONS = 20
-_EIGENVALUE_MARGIN = 1.2
+_POWER_ITERATIONS, _EIGENVALUE_MARGIN = 20, 1.2
 """These iterations fall a little short of the largest eigenvalue, and too long a step diverges."""
 
 

@@ -1,6 +1,7 @@
 """An adjustment that the user already knows."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
@@ -35,28 +36,28 @@ class Fixed(Method):
         return Options(steps=1)
 
     def estimator(self, point: OperatingPoint, constraint: Constraint | None) -> Estimator:
-        """Return the method at one θ."""
-        return _FixedEstimator(point, constraint, self)
+        return _FixedEstimator(point, constraint, FitOptions(), self)
 
     def _matrix(self, size: int, moments: int) -> Tensor:
-        given = self.adjustment
-        if given.ndim == 0 and size == moments:
-            return given.expand(size).diag()
-        is_vector = given.ndim == 1 and min(size, moments) == 1 and len(given) == size * moments
-        if given.shape != (size, moments) and not is_vector:
-            raise InputError(
-                f"The fixed adjustment has shape {tuple(given.shape)}, for {size} parameter(s) and "
-                f"{moments} moment(s). Give a matrix of shape ({size}, {moments})."
-            )
-        return given.reshape(size, moments)
+        return as_matrix(self.adjustment, (size, moments), ("parameter(s)", "moment(s)"))
 
 
+def as_matrix(given: Tensor, shape: tuple[int, int], names: tuple[str, str]) -> Tensor:
+    """Return a user's H in the `shape`, whose rows and columns an error calls by the `names`."""
+    if given.ndim == 0 and shape[0] == shape[1]:
+        return given.expand(shape[0]).diag()
+    if given.shape != shape and not (min(shape) == 1 and given.shape == (max(shape),)):
+        raise InputError(
+            f"The fixed `adjustment` has shape {tuple(given.shape)}, for {shape[0]} {names[0]} and "
+            f"{shape[1]} {names[1]}. Give a matrix of shape {shape}."
+        )
+    return given.reshape(shape)
+
+
+@dataclass
 class _FixedEstimator(AnalyticEstimator):
+    method: Fixed
     description = "a fixed adjustment"
-
-    def __init__(self, point: OperatingPoint, constraint: Constraint | None, method: Fixed) -> None:
-        super().__init__(point, constraint, FitOptions())
-        self.method = method
 
     def fit(self, moments: Sequence[Moment]) -> ExplicitFit:
         return _FixedFit(self.point, moments, self.method)

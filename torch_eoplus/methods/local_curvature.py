@@ -149,9 +149,8 @@ class LocalCurvature(ABC):
     @cached_property
     def newton_decrement(self) -> float:
         """Twice the training loss that one more step would remove."""
-        return abs(
-            float(self._rough_solve(self.gradient[None])[0].double() @ self.gradient.double())
-        )
+        step = self._rough_solve(self.gradient[None])[0]
+        return abs(float(step.double() @ self.gradient.double()))
 
     @cached_property
     def leverage(self) -> Tensor:
@@ -226,7 +225,6 @@ class DenseCurvature(LocalCurvature):
         return whitened @ whitened.T
 
     def moved_to(self, at: Linearization) -> "DenseCurvature":
-        """Return the same kind of curvature at another θ."""
         return DenseCurvature(at, self.options, self.face)
 
     @cached_property
@@ -235,10 +233,8 @@ class DenseCurvature(LocalCurvature):
         if self.exact:
             return self.root
         generator = torch.Generator().manual_seed(0)
-        mixes = torch.randn(_DENSE_PROBES, len(self.root), generator=generator, device="cpu").to(
-            self.root
-        )
-        return mixes @ self.root / _DENSE_PROBES**0.5
+        mixes = torch.randn(_DENSE_PROBES, len(self.root), generator=generator, device="cpu")
+        return mixes.to(self.root) @ self.root / _DENSE_PROBES**0.5
 
     @cached_property
     def _iterative(self) -> InverseCurvature:
@@ -283,7 +279,6 @@ class DampedCurvature(LocalCurvature):
         return shifts @ self.gauss_newton.product(shifts).double().T
 
     def moved_to(self, at: Linearization) -> "DampedCurvature":
-        """Return the same kind of curvature at another θ."""
         return DampedCurvature(at, self.options)
 
     @cached_property

@@ -16,6 +16,8 @@ from torch_eoplus.numerics.spectrum import Spectrum
 from torch_eoplus.problem.model.constraints import Constraint
 
 MOST_ADJUSTMENT_VALUES = 2**28
+_PROJECTION_PRECISION = 1e-6
+"""One projection gives the final shift, so its error must be far below the sampling error."""
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,7 @@ class MomentFit(ABC):
         if size <= 0 or curvature.noise <= 0:
             return matrix, 0.0
         steps = FeasibleSteps(constraint, curvature.product, theta)
-        change = steps(theta[None], -curvature.product(shift[None]), 1e-6) - shift
+        change = steps(theta[None], -curvature.product(shift[None]), _PROJECTION_PRECISION) - shift
         cost = float((change * curvature.product(change)).sum()) / size / curvature.noise
         return matrix + change.T * weights / size, cost
 

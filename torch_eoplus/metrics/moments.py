@@ -12,6 +12,9 @@ from torch_eoplus.methods.evidence import Evidence
 from torch_eoplus.moments.terms import MOST_MOMENTS
 from torch_eoplus.problem.data.tables import as_tensor, require_finite
 
+_CONSTANT = 1e-12
+"""A variance this far below the squared mean is the rounding of the running sums."""
+
 
 class MomentTest(Metric):
     """The p-value of Hotelling's test that the rows seen since `reset` have mean zero.
@@ -77,7 +80,7 @@ class MomentTest(Metric):
         mean = self.total.double() / count
         covariance = self.products.double() / count - mean.outer(mean)
         # A constant has no variance of its own, beyond rounding, and is judged by its size.
-        varies = covariance.diagonal() > 1e-12 * mean.square()
+        varies = covariance.diagonal() > _CONSTANT * mean.square()
         covariance = covariance * varies * varies[:, None] + (mean.square() * ~varies).diag()
         covariance = covariance / count + mean.new_tensor(self._variances).diag()
         return mean.new_tensor(Evidence(mean, covariance, count).p_value())

@@ -157,7 +157,7 @@ def minimize(
             lines.aim(*_on_host(_dot(heading, gradients), heading.norm(dim=1), points.norm(dim=1)))
         if (reasons := lines.reasons_to_end()).any():
             best[live] = points + _column(lines.low, points) * heading.nan_to_num()
-            ends[live.cpu().numpy()], going = reasons.argmax(0), ~reasons.any(0)
+            ends[live.cpu().numpy()], going = reasons.argmax(0), reasons.sum(0) == 0
             if not going.any():
                 return best, ends
             kept = torch.as_tensor(going, device=start.device)
@@ -181,7 +181,8 @@ class _LineSearches:
 
     def __init__(self, value: np.ndarray, directions: Directions, stop: Stop) -> None:
         self.value, self.directions, self.stop, self.trials = value, directions, stop, 0
-        self.low, self.length, self.high, self.steps = np.outer([0, 1, np.inf, 0], [1] * len(value))
+        self.low, self.length = np.zeros_like(value), np.ones_like(value)
+        self.high, self.steps = np.full_like(value, np.inf), np.zeros_like(value)
 
     @np.errstate(all="ignore")
     def aim(self, slope: np.ndarray, reach: np.ndarray, size: np.ndarray) -> None:

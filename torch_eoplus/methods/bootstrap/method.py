@@ -1,7 +1,7 @@
 """The `Bootstrap` method."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import torch
@@ -16,11 +16,7 @@ from torch_eoplus.methods.bootstrap.regression import BootstrapFit
 from torch_eoplus.methods.bootstrap.replications import Replications
 from torch_eoplus.methods.bootstrap.resamples import Resamples
 from torch_eoplus.methods.feasible import FeasibleSteps
-from torch_eoplus.methods.local_curvature import (
-    DampedCurvature,
-    DenseCurvature,
-    LocalCurvature,
-)
+from torch_eoplus.methods.local_curvature import DampedCurvature, DenseCurvature, LocalCurvature
 from torch_eoplus.methods.moment_fit import MomentFit
 from torch_eoplus.methods.objective import OperatingPoint
 from torch_eoplus.methods.sandwich import FEWEST_DEGREES, sandwich
@@ -63,21 +59,16 @@ class Bootstrap(Method):
         return Options() if self.refit is None else Options(steps=1, trained_on_loss=False)
 
     def estimator(self, point: OperatingPoint, constraint: Constraint | None) -> Estimator:
-        """Return the method at one θ."""
         return _BootstrapEstimator(point, constraint, self)
 
 
+@dataclass
 class _BootstrapEstimator(Estimator):
     """Ĥ from one set of refits, which are made when first needed."""
 
+    method: Bootstrap
+    _replications: Replications | None = None
     description = "bootstrap"
-
-    def __init__(
-        self, point: OperatingPoint, constraint: Constraint | None, method: Bootstrap
-    ) -> None:
-        super().__init__(point, constraint)
-        self.method = method
-        self._replications: Replications | None = None
 
     def fit(self, moments: Sequence[Moment], *, keep: bool = False) -> BootstrapFit:
         """Return Ĥ for the moments. With `keep`, the refits are held for the next ones."""

@@ -36,14 +36,13 @@ class BootstrapFit(MomentFit):
         super().__init__(curvature, moments)
         sample, mean = self.sample, self.sample.mean
         self.replications = replications = replicate(len(mean))
-        summary = replications.summarise(moments, mean)
-        self.count = len(summary.means)
+        means, sketch, self._covariance = replications.summarise(moments, mean)
+        self.count = len(means)
         self._draws = Rows(mean.new_ones(self.count), None, Ranks(None, mean.device))
-        self.means, self.sketch = map(self._draws.centred, (summary.means, summary.sketch))
+        self.means, self.sketch = map(self._draws.centred, (means, sketch))
         self.noise = float(self.sketch.square().sum()) / self.count
         restrained = replications.refit.is_restrained and curvature.noise > self.noise
         self._seen = self.noise / curvature.noise if restrained else 1.0
-        self._covariance = summary.covariance
         variance = self.means.T @ self.means / self.count
         varies = sample.varies(mean, variance)
         self._variance = variance * varies * varies[:, None] + sample.reference
@@ -58,9 +57,8 @@ class BootstrapFit(MomentFit):
         remainder, imported = self._errors(matrix, columns)
         ratio, error = self._draws.variance_ratio(remainder, self.sketch)
         ratio += float(imported.square().sum()) / self.noise if self.noise > 0 else 0
-        gain = Gain(
-            1 - self._seen * (1 - ratio * self.inflation(spectrum.rank)), self._seen * error
-        )
+        ratio *= self.inflation(spectrum.rank)
+        gain = Gain(1 - self._seen * (1 - ratio), self._seen * error)
         return Adjustment(matrix, self.curvature.sizes(matrix.T), gain)
 
     def response(self, step: Tensor) -> Tensor:

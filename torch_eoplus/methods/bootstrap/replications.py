@@ -1,7 +1,6 @@
 """Running the replications over ranks, and reducing them as they come."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -17,21 +16,6 @@ from torch_eoplus.progress import track
 MOST_KEPT_VALUES = 2**25
 _MOST_FAILED_SHARE = 0.2
 """With more failures, the refits that remain are a biased sample."""
-
-
-@dataclass(frozen=True)
-class Summary:
-    """What the adjustment needs of the successful replications, the same on every rank.
-
-    Attributes:
-        means: Each replication's M̄ at its own θ, shape (B, m).
-        sketch: Each one's θ − θ̂ in the curvature's coordinates, shape (B, r).
-        covariance: Of θ and M̄ over the replications, shape (p, m).
-    """
-
-    means: Tensor
-    sketch: Tensor
-    covariance: Tensor
 
 
 class Replications:
@@ -76,8 +60,12 @@ class Replications:
             for index, reason in list(self.failures.items())[:1]
         )
 
-    def summarise(self, moments: Sequence[Moment], centre: Tensor) -> Summary:
-        """Reduce the replications. `centre` is M̄ on the original rows."""
+    def summarise(self, moments: Sequence[Moment], centre: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Reduce the successful replications alike on every rank, given the original M̄.
+
+        Return each one's M̄ at its own θ, (B, m); its θ − θ̂ in the curvature's coordinates, (B, r);
+        and the covariance of θ and M̄, (p, m).
+        """
         problem = self.resamples.problem
         # A moment without a Jacobian does not depend on θ.
         fixed = [None if m.jacobian else m.values(problem, self.theta).double() for m in moments]
@@ -97,7 +85,7 @@ class Replications:
         table = table[table[:, 0].argsort(), 1:]
         means, sketch = table.split([len(centre), len(self._basis)], dim=1)
         total = self.ranks.sum(total) / len(table)
-        return Summary(means, sketch, total[:, :-1] - total[:, -1:] * (means.mean(0) - centre))
+        return means, sketch, total[:, :-1] - total[:, -1:] * (means.mean(0) - centre)
 
     def _means(self, moment: Moment, thetas: Tensor, shares: Tensor) -> Tensor:
         means = []
