@@ -112,12 +112,12 @@ def test_convergence_is_not_judged_where_the_gradient_cannot_show_it(location):
     assert newton(location(1.0), options=Options(trained_on_loss=False)).unconverged is None
 
 
-def test_two_steps_are_taken_from_a_teachers_fit(location):
+def test_one_step_is_taken_from_a_teachers_fit(location):
     problem = location(9.0)
     stepper = newton(problem, minimum=0.0, kind=TeacherStepper)
     descent = stepper.minimise(reviewed(problem, pulling(1, bend=-0.9), ratio=0.5))
     proposal = stepper.add_shift(descent, shifting(1, ratio=0.5))
-    assert (proposal.base.item(), proposal.theta.item()) == approx((9, 1.9 + 1))
+    assert (proposal.base.item(), proposal.theta.item()) == approx((9, 1 + 1))
     assert proposal.risk.ratio == approx(0.25) and "fit to the teacher" in proposal.notes[0]
 
 

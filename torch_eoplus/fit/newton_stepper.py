@@ -10,8 +10,6 @@ from torch_eoplus.methods.local_curvature import DenseCurvature
 
 _SCORING_STEPS = 2 * NEWTON_STEPS
 """With one fixed curvature, convergence is linear and takes longer than Newton's."""
-_TEACHER_STEPS = 2
-"""From the teacher's fit, further steps would follow the labelled rows off to infinity."""
 _NOTABLY_UNFINISHED = 1.1
 """The excess risk, over that of the minimum, from which the report mentions finishing."""
 _FINISHED = (
@@ -68,9 +66,9 @@ class TeacherStepper(Stepper[DenseCurvature]):
     """
 
     def minimise(self, terms: ReviewedTerms) -> Proposal:
-        """Take a few steps on the corrected objective."""
+        """Take one step on the corrected objective, whose own minimum may be at infinity too."""
         base, noise = self.trained.at.theta, self.trained.noise
-        shift = scoring_steps(terms.objective, self.curvature, _TEACHER_STEPS)[0].double() - base
+        shift = scoring_steps(terms.objective, self.curvature, steps=1)[0].double() - base
         risk = PredictedRisk(noise, noise).shifted(terms.ratio)
         return replace(self._propose(terms, base, shift, risk), notes=(_FROM_TEACHER,))
 
