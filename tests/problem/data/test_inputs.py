@@ -127,7 +127,7 @@ def test_class_weights_and_ignored_rows_with_weight_decay():
             + 0.05 * sum(p.square().sum() for p in exact.parameters())
         ),
     )
-    fit(model, [], (x, y), loss, weight_decay=0.1).apply(model)
+    fit(model, [], (x, y), loss, weight_decay=0.1, finish=True).apply(model)
     torch.testing.assert_close(
         flat(model.parameters()), flat(exact.parameters()), atol=1e-3, rtol=0
     )
@@ -207,7 +207,7 @@ def test_progress_shows_only_when_asked_or_on_a_terminal(capsys):
     _, x, y = regression(100)
     model = small_network(x, y, 5)
     for progress in (None, False, True):
-        fit(model, [], (x, y), validation=(x, x.sum(1)), progress=progress)
+        fit(model, [], (x, y), validation=(x, x.sum(1)), progress=progress, finish=True)
         assert ("Steps" in capsys.readouterr().err) == bool(progress)
 
 
