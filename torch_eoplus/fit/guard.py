@@ -32,6 +32,8 @@ SMALLEST_GAIN = 0.03
 """A smaller part of the excess risk is not worth the chance that a claim is wrong."""
 _LATER_CUT, _FASTER_FALL = 0.55, 1.6
 """Against min(1, 1/x): less harm from a bias in a few dimensions, and less cost in many."""
+_LATE_CUT, _LATE_FALL = 1.5, 2.0
+"""A late cut starts this many standard deviations above a true claim's excess, and falls fast."""
 _LEVELS = (np.arange(60) + 0.5) / 60
 """The quantiles over which the scaling's cost is averaged, which is then right to a few percent."""
 _SKEWED = "The noise looks skewed, so symmetry cannot set the level. IndependentNoise() gains more."
@@ -133,7 +135,7 @@ def review_terms(
         kept += parts
         reports.append(report)
     fit = fit_pooled(kept, curvature, clip)
-    scale, ratio = shrink(fit.gain, fit.spread, fit.seen)
+    scale, ratio = shrink(fit.gain, fit.spread, fit.seen, fit.latest_cut)
     if scale == 0:
         reports = [replace(r, status=status(r.status == "used", 0)) for r in reports]
     whole = fit if kept == everything else fit_pooled(everything, curvature, clip)
@@ -197,39 +199,47 @@ def is_worthwhile(gain: Gain) -> bool:
     return 1 - gain.ratio > max(SMALLEST_GAIN, gain.error)
 
 
-def shrink(gain: Gain, spread: Tensor, seen: float) -> tuple[float, float]:
+def shrink(
+    gain: Gain, spread: Tensor, seen: float, latest_cut: float | None = None
+) -> tuple[float, float]:
     """Return the part of the shift to keep, and the risk ratio once that rule's cost is counted.
 
     Args:
         gain: Of the whole shift.
         spread: The shift's covariance under the claims, in the risk's norm.
         seen: The shift's squared size in that norm.
+        latest_cut: As in `kept_part`.
     """
     expected, squares = float(spread.trace()), float((spread * spread.T).sum())
     if not is_worthwhile(gain) or squares <= 0:
         return 0.0, 1.0
     dimensions = max(expected**2 / squares, 1.0)
-    ratio = gain.ratio + (1 - gain.ratio) * _cost(round(dimensions, 1))
+    ratio = gain.ratio + (1 - gain.ratio) * _cost(round(dimensions, 1), latest_cut)
     if ratio >= 1 - SMALLEST_GAIN:
         return 0.0, 1.0
-    return float(kept_part(seen / expected, dimensions)), ratio
+    return float(kept_part(seen / expected, dimensions, latest_cut)), ratio
 
 
-def kept_part(excess: Any, dimensions: float) -> Any:
+def kept_part(excess: Any, dimensions: float, latest_cut: float | None = None) -> Any:
     """Return the guard's scale for a shift whose squared size is `excess` times that expected.
 
     It is min(1, 1 / excess) up to two dimensions. With ν of them, the excess under a true claim is
     about χ²ᵥ / ν and strays less from 1, so the cut can start later and fall faster.
+
+    With `latest_cut`, it is 1 until the excess is unusual for a true claim, or that large.
     """
+    if latest_cut is not None:
+        cut = min(1 + _LATE_CUT * (2 / dimensions) ** 0.5, latest_cut)
+        return np.maximum(excess / cut, 1) ** -_LATE_FALL
     sharpness = max(dimensions - 2, 0) / (dimensions + 2)
     return np.maximum(excess / (1 + _LATER_CUT * sharpness), 1) ** -(1 + _FASTER_FALL * sharpness)
 
 
 @lru_cache(maxsize=1024)
-def _cost(dimensions: float) -> float:
+def _cost(dimensions: float, latest_cut: float | None) -> float:
     """Return the part of a true claim's gain that the scaling gives up on average."""
     typical = special.chdtri(dimensions, _LEVELS) / dimensions
-    return float(((1 - kept_part(typical, dimensions)) ** 2 * typical).mean())
+    return float(((1 - kept_part(typical, dimensions, latest_cut)) ** 2 * typical).mean())
 
 
 def status(plausible: bool, scale: float) -> Status:

@@ -84,7 +84,7 @@ class IndependentNoise(GradientShaped):
 
     def terms(self, context: MomentContext) -> list[Term]:
         """Return the learned loss."""
-        _require_residuals(context, self.name)
+        require_residuals(context, self.name)
         return _learned_terms(context, odd=False)
 
 
@@ -218,7 +218,7 @@ def _curve(score: Score, errors: Tensor, problem: Problem) -> Tensor:
     return torch.stack([grid, problem.ranks.sum(shares)[1:-1] / width, score(grid)])
 
 
-def _require_residuals(context: MomentContext, name: str) -> None:
+def require_residuals(context: MomentContext, name: str) -> None:
     """Refuse a loss that is not a function of target − output."""
     problem, outputs = context.problem, context.linearization.outputs
     if outputs.numel() == problem.targets.numel() and problem.loss.family in (None, "elementwise"):
@@ -235,7 +235,7 @@ def _require_residuals(context: MomentContext, name: str) -> None:
 
 
 def _require_symmetric_loss(context: MomentContext, name: str) -> None:
-    _require_residuals(context, name)
+    require_residuals(context, name)
     problem, outputs = context.problem, context.linearization.outputs
     zeros = torch.zeros_like(problem.targets, dtype=outputs.dtype)
     errors = residuals(problem, outputs).abs().reshape(outputs.shape).to(outputs) + 1e-20

@@ -71,6 +71,9 @@ class Term:
         optimism: The part by which the rows that it was learned on understate its variance.
         imitation: What a flexible model may be fitted to instead.
         weaker: A term that needs less to be true, tried when the data reject this one.
+        reweights: Whether it changes the curvature by more than chance, as row weights do.
+        latest_cut: If given, the guard leaves a shift whole until it is clearly too large, or this
+            many times the squared size expected. That keeps more gain, and risks more harm.
         curve: Shape (k, 3, points): residual, its density and the learned score, for plots.
     """
 
@@ -82,6 +85,8 @@ class Term:
     imitation: Imitation | None = None
     weaker: Callable[[], "Term"] | None = None
     curve: Tensor | None = None
+    reweights: bool = False
+    latest_cut: float | None = None
 
 
 class GradientShaped(SideInformation):
