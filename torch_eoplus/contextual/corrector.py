@@ -16,6 +16,7 @@ from torch_eoplus.contextual.neighborhoods import History, OwnWeights, Weights
 from torch_eoplus.contextual.recentering import ForecastReport, Recentered
 from torch_eoplus.contextual.solvers import make_solver
 from torch_eoplus.errors import EOPlusWarning, InputError, InputTypeError, LimitError, SolverError
+from torch_eoplus.problem.data.frames import warn_of_crossed_indexes
 from torch_eoplus.problem.data.tables import as_tensor, require_finite
 from torch_eoplus.progress import showing_progress, track
 from torch_eoplus.storage import PathLike
@@ -77,7 +78,7 @@ class WeightedCorrector:
     def fit(self, features: Any, outcomes: Any, mean: Any = None) -> Self:
         """Keep the history, fit the weights and, given `mean`, check the forecast.
 
-        Tables are tensors, arrays or pandas objects, whose rows pair by position.
+        Tables are tensors, arrays or data frames, whose rows pair by position.
 
         Args:
             features: Shape (rows, features). Their device is the one used from then on.
@@ -86,6 +87,9 @@ class WeightedCorrector:
                 uses it.
         """
         with ordinary_mode(), showing_progress(self._progress):
+            warn_of_crossed_indexes(
+                {"`features`": features, "`outcomes`": outcomes, "`mean`": mean}
+            )
             points, values = read_matrix(features, "features"), read_matrix(outcomes, "outcomes")
             require_rows(values, "outcomes", points)
             if not len(points):
@@ -134,6 +138,7 @@ class WeightedCorrector:
         fitted = self._require_fitted()
         history, solver, layout = fitted.history, fitted.solver, fitted.layout
         with ordinary_mode(), showing_progress(self._progress):
+            warn_of_crossed_indexes({"`features`": features, "`mean`": mean})
             queries = layout.features.read(features, "features").to(history.features)
             require_finite(queries, f"`features`, in the {queries.dtype} seen by fit,")
             decisions = history.outcomes.new_zeros(len(queries), solver.loss.decision_size)

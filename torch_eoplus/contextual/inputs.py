@@ -5,25 +5,26 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
 
 from torch_eoplus.arguments import require_count, require_number
 from torch_eoplus.errors import InputError, InputTypeError
-from torch_eoplus.problem.data.tables import as_tensor, is_pandas, require_finite
+from torch_eoplus.problem.data.frames import Frame, is_frame
+from torch_eoplus.problem.data.tables import as_tensor, check_filled_size, require_finite
 
 
 @dataclass(frozen=True)
 class Columns:
-    """The columns that a table had at `fit`; `names` is `None` unless pandas gave them."""
+    """The columns that a table had at `fit`; `names` is `None` unless a frame gave them."""
 
     count: int
     names: list[str] | None
 
     def read(self, table: Any, name: str) -> Tensor:
         """Return `table` as a matrix with these columns, matched by name where both have names."""
-        names = _column_names(table)
+        names, order = _column_names(table), None
         if self.names is not None and names is not None and names != self.names:
             if sorted(names) != sorted(self.names) or len(set(names)) < len(names):
                 missing = [column for column in self.names if column not in names]
@@ -32,14 +33,14 @@ class Columns:
                     f"The columns of `{name}` are not those that fit saw: missing {missing}, "
                     f"unknown {unknown}. Give exactly {self.names}."
                 )
-            table = table.iloc[:, [names.index(column) for column in self.names]]
+            order = [names.index(column) for column in self.names]
         values = read_matrix(table, name)
         if values.shape[1] != self.count:
             raise InputError(
                 f"`{name}` has {values.shape[1]} column(s) where {self.count} are expected. Give "
                 f"shape (rows, {self.count}); a single row needs shape (1, {self.count})."
             )
-        return values
+        return values if order is None else values[:, order]
 
     def paired_with(self, table: Any) -> "Columns":
         """Describe a table with a column for each of these: by name if shared, else by place."""
@@ -57,25 +58,34 @@ class Columns:
 
 
 def _column_names(table: Any) -> list[str] | None:
-    if not is_pandas(table):
+    if not is_frame(table):
         return None
-    if table.ndim == 2:
-        return list(map(str, table.columns))
-    return [table.name] if isinstance(table.name, str) else None
+    frame = Frame(table)
+    if frame.is_column and not isinstance(frame.names[0], str):
+        return None
+    # A column of vectors gives several columns, so that each of them can be moved with it.
+    first = frame.take(slice(0, 1))
+    widths = [np.size(first.column(i).values[:1].tolist()) or 1 for i in range(len(frame.names))]
+    return [
+        f"{name}[{index}]" if width > 1 else str(name)
+        for name, width in zip(frame.names, widths, strict=True)
+        for index in range(width)
+    ]
 
 
-def dense(table: Any) -> Any:
-    """Fill in a sparse matrix of torch or SciPy, and return anything else as it is."""
-    if isinstance(table, Tensor):
-        return table.to_dense()
-    return table.toarray() if sparse.issparse(table) else table
+def dense(table: Any, name: str) -> Any:
+    """Fill in a sparse tensor, and return anything else as it is."""
+    if not isinstance(table, Tensor) or table.layout == torch.strided:
+        return table
+    check_filled_size(table.shape, name)
+    return table.to_dense()
 
 
 def read_matrix(table: Any, name: str) -> Tensor:
     """Return finite numbers of shape (rows, columns), in float32 or float64."""
     if callable(table):
         raise InputTypeError(f"`{name}` is a function or model. Pass its values, one a row.")
-    values = as_tensor(dense(table), f"`{name}`")
+    values = as_tensor(dense(table, f"`{name}`"), f"`{name}`")
     if values.is_complex():
         raise InputTypeError(f"`{name}` is complex. Give real numbers.")
     if values.ndim == 1:

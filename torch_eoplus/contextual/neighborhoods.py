@@ -155,7 +155,7 @@ class OwnWeights(Weights):
         cure = "Give a function of two tensors, (queries, columns) and (rows, columns)."
         with explaining("`weights`", lambda: cure):
             result = self.function(queries, features)
-        weights = as_tensor(dense(result), "The result of `weights`")
+        weights = as_tensor(dense(result, "The result of `weights`"), "The result of `weights`")
         if weights.shape != (len(queries), len(features)):
             raise InputError(
                 f"`weights` returned shape {tuple(weights.shape)} for {len(queries)} queries and "

@@ -13,7 +13,7 @@ from torch_eoplus.arguments import explaining, require_number
 from torch_eoplus.correction import Correction, parameters_of
 from torch_eoplus.errors import InputError, InputTypeError
 from torch_eoplus.problem.data import trees
-from torch_eoplus.problem.data.columns import RowFunction
+from torch_eoplus.problem.data.columns import RowValues
 from torch_eoplus.problem.data.forward import Forward
 from torch_eoplus.problem.data.tables import require_finite
 from torch_eoplus.problem.losses.row_loss import Loss
@@ -64,8 +64,8 @@ def compare(
     metrics: Metric | MetricCollection | None = None,
     *,
     forward: Forward | None = None,
-    weights: RowFunction | None = None,
-    clusters: RowFunction | None = None,
+    weights: RowValues | None = None,
+    clusters: RowValues | None = None,
     level: float = 0.95,
     process_group: Any = None,
 ) -> Comparison:
