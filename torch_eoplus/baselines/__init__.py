@@ -8,7 +8,7 @@ from torch_eoplus.baselines.base import Baseline
 from torch_eoplus.baselines.first_order import FirstOrder
 from torch_eoplus.baselines.gmm import GMM
 from torch_eoplus.baselines.penalties import Regularization, Transfer, WassersteinDRO
-from torch_eoplus.baselines.reweighting import KLDRO, ChiSquareDRO, CVaR
+from torch_eoplus.baselines.reweighting import KLDRO, ChiSquareDRO, CressieReadDRO, CVaR
 from torch_eoplus.baselines.shrinkage import Shrinkage
 
 __all__ = [
@@ -17,6 +17,7 @@ __all__ = [
     "Baseline",
     "CVaR",
     "ChiSquareDRO",
+    "CressieReadDRO",
     "FirstOrder",
     "Regularization",
     "Shrinkage",

@@ -8,6 +8,7 @@ import torch
 from scipy import optimize
 from torch import Tensor
 
+from torch_eoplus.arguments import require_number
 from torch_eoplus.baselines.base import Baseline
 from torch_eoplus.baselines.first_order import Expansion
 from torch_eoplus.baselines.local import Local, LossWeights
@@ -20,6 +21,8 @@ _FEWEST_CARRYING, _CARRYING_A_PARAMETER = 10, 3
 """With fewer rows under the worst-case weights, their curvature is mostly noise."""
 _FEWEST_TIES = 5
 """Up to so many equal losses are rows that the fit passes through, not an atom of the data."""
+_STEEPEST = 600
+"""The logarithm of a tilt near the end of float64, which leaves weight on the largest loss only."""
 
 
 class _Reweighting(Baseline):
@@ -85,7 +88,7 @@ class ChiSquareDRO(_Reweighting):
     _strengths = np.geomspace(1e-4, 10, 11).tolist()
 
     def _profile(self, losses: Tensor, rows: Rows, strength: float) -> LossWeights | None:
-        if _reaches_largest(losses, rows, 1 + strength):
+        if _reaches_largest(losses, rows, strength / 2, 2.0):
             return None
         # Each pass solves the problem without the bound, and drops the rows that break it.
         shares = rows.shares
@@ -111,25 +114,29 @@ class KLDRO(_Reweighting):
     _strengths = np.geomspace(5e-5, 5, 11).tolist()
 
     def _profile(self, losses: Tensor, rows: Rows, strength: float) -> LossWeights | None:
-        if strength > 700 or _reaches_largest(losses, rows, math.exp(strength)):
-            return None
-        largest = losses[rows.shares > 0].max()
-        gaps = (losses - largest).clamp(max=0)
+        return _tilted(losses, rows, strength, 1.0)
 
-        def excess(log_rate: float) -> float:
-            exponents = math.exp(log_rate) * gaps
-            total = rows.shares @ exponents.expm1()
-            tilted = rows.shares @ (exponents * exponents.exp()) / (1 + total)
-            return float(tilted - total.log1p()) - strength
 
-        low = high = math.log(2 * strength / float(rows.mean(rows.centred(gaps).square()))) / 2
-        while excess(low) > 0:
-            low, high = low - 1, low
-        while excess(high) < 0:
-            low, high = high, high + 1
-        rate = math.exp(optimize.brentq(excess, low, high, xtol=1e-14))
-        total = rows.mean((rate * gaps).exp())
-        return lambda values: (rate * (values - largest).clamp(max=0)).exp() / total
+class CressieReadDRO(_Reweighting):
+    """Minimise the largest mean(w·ℓ) over weights w ≥ 0 with mean 1 and mean(f(w)) ≤ λ.
+
+    Here f(w) = (wᵏ − k·w + k − 1) / (k·(k − 1)), whose f″(1) is 1 for every k. So a small radius
+    gives mean(ℓ) + √(2λ·Var ℓ), whatever the power.
+
+    Args:
+        strength: The radius λ. A negative value extrapolates; by default, the best one.
+        power: k. 2 is `ChiSquareDRO(2λ)`, 1 is `KLDRO(λ)`, ½ the Hellinger distance and 0 empirical
+            likelihood. The lower it is, the more the worst case leans on the few largest losses.
+    """
+
+    _strengths = KLDRO._strengths
+
+    def __init__(self, strength: float | None = None, *, power: float) -> None:
+        super().__init__(strength)
+        self.power = require_number("power", power, signed=True)
+
+    def _profile(self, losses: Tensor, rows: Rows, strength: float) -> LossWeights | None:
+        return _tilted(losses, rows, strength, self.power)
 
 
 class CVaR(_Reweighting):
@@ -171,6 +178,59 @@ class CVaR(_Reweighting):
         return lambda values: ((values - low) / (high - low)).clamp(0, 1) / (1 - strength)
 
 
-def _reaches_largest(losses: Tensor, rows: Rows, most_weight: float) -> bool:
+def _tilted(losses: Tensor, rows: Rows, radius: float, power: float) -> LossWeights | None:
+    """Return the worst weights within a Cressie-Read divergence, or None as `_profile` does.
+
+    They are proportional to (1 + (k − 1)·rate·(ℓ − largest ℓ))₊^(1 / (k − 1)), which is an
+    exponential at k = 1. Their divergence grows with the rate, so one root gives them.
+    """
+    if _reaches_largest(losses, rows, radius, power):
+        return None
+    present = rows.shares > 0
+    shares, seen = rows.shares[present], losses[present]
+    largest, spread = seen.max(), rows.mean(rows.centred(losses).square()).sqrt()
+
+    def log_tilts(values: Tensor, log_rate: float) -> Tensor:
+        exponents = (values - largest).clamp(max=0) / spread * math.exp(log_rate)
+        if power == 1:
+            return exponents
+        cut = (power - 1) * exponents <= -1
+        logs = ((power - 1) * exponents).masked_fill(cut, 0).log1p() / (power - 1)
+        return logs.masked_fill(cut, -torch.inf)
+
+    def excess(log_rate: float) -> float:
+        logs = log_tilts(seen, log_rate)
+        logs = logs - (shares @ logs.expm1()).log1p()
+        return min(float(shares @ _divergence(logs, power)) / radius - 1, 1e300)
+
+    low = high = math.log(2 * radius) / 2  # Exact as the radius vanishes.
+    step = 1.0
+    while excess(low) > 0:
+        low, high, step = low - step, low, 2 * step
+    while excess(high) < 0:
+        if high >= _STEEPEST:
+            return None
+        low, high, step = high, min(high + step, _STEEPEST), 2 * step
+    log_rate = optimize.brentq(excess, low, high, xtol=1e-14)
+    total = shares @ log_tilts(seen, log_rate).exp()
+    return lambda values: log_tilts(values, log_rate).exp() / total
+
+
+def _divergence(logs: Tensor, power: float) -> Tensor:
+    """Return Cressie and Read's f(w) from log w, in forms that hold at the powers 0 and 1 too."""
+    if power < 0.5:
+        return (_box_cox(logs, power) - logs.expm1()) / (power - 1)
+    return (logs.exp() * _box_cox(logs, power - 1) - logs.expm1()) / power
+
+
+def _box_cox(logs: Tensor, power: float) -> Tensor:
+    return (power * logs).expm1() / power if power else logs
+
+
+def _reaches_largest(losses: Tensor, rows: Rows, radius: float, power: float) -> bool:
     """Tell whether the radius allows all the weight to lie on the largest loss."""
-    return float(on_largest(losses, rows).max()) <= most_weight * (1 + 1e-9)
+    log_weight = on_largest(losses, rows).max().log() - 1e-9  # Rounding must not hide equality.
+    # Unless the power is positive, a weight of zero is infinitely far.
+    return bool(
+        log_weight <= 0 or (power > 0 and _box_cox(log_weight, power - 1) <= power * radius)
+    )
