@@ -21,7 +21,7 @@ def orders_by(
     for name, method in methods.items():
         decide = localized(method)._rule(fitted.history, fitted.solver)
         decisions = torch.cat([decide(near, mean[rows, None]) for rows, near in blocks])
-        orders[name] = decisions[:, 0].clamp(corrector._floor).numpy()
+        orders[name] = decisions[:, 0].clamp(fitted.floor).numpy()
     return orders
 
 

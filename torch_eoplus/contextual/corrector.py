@@ -1,19 +1,21 @@
 """Fit weights to a history, and turn queries and forecasts into decisions."""
 
-import math
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torch_eoplus.contextual import files
+from torch_eoplus.contextual.estimator import Estimator
 from torch_eoplus.contextual.fitted import Fitted, Layout
 from torch_eoplus.contextual.inputs import Columns, ordinary_mode, read_matrix, require_rows
 from torch_eoplus.contextual.methods import Choice, localized
 from torch_eoplus.contextual.neighborhoods import History, OwnWeights, Weights
 from torch_eoplus.contextual.recentering import ForecastReport, Recentered
+from torch_eoplus.contextual.rules import LocalMethod
 from torch_eoplus.contextual.solvers import make_solver
 from torch_eoplus.errors import EOPlusWarning, InputError, InputTypeError, LimitError, SolverError
 from torch_eoplus.problem.data.frames import warn_of_crossed_indexes
@@ -24,11 +26,13 @@ from torch_eoplus.storage import PathLike
 MAX_COLUMNS = 256
 
 
-class WeightedCorrector:
+class WeightedCorrector(Estimator):
     """Decide from the past rows that resemble a query, corrected by a forecast of the mean.
 
     Weighted empirical optimisation (EO) minimises Σᵢ wᵢ(query)·loss(decision, outcomeᵢ). The
     neighbours' mean is off the true one by noise and by bias, and a forecast reveals how far.
+
+    It is also a scikit-learn regressor, to which `mean` can be routed as metadata.
 
     Args:
         loss: `NewsvendorLoss`, `PinballLoss`, `torch.nn.MSELoss` and `L1Loss` have closed forms.
@@ -67,12 +71,10 @@ class WeightedCorrector:
                 f"`loss` is {loss!r}. Give an instance, such as NewsvendorLoss(cost=1, price=5), "
                 "or a function of decisions and outcomes."
             )
-        self._loss = loss
-        self._weights = _as_weights(weights)
-        self._method = Recentered() if method is None else localized(method)
-        self._nonnegative = bool(nonnegative)
-        self._initial = initial
-        self._progress = progress
+        self.loss, self.weights, self.nonnegative = loss, weights, nonnegative
+        self.method: Choice | LocalMethod | None = method
+        self.initial, self.progress = initial, progress
+        self._parts()
         self._fitted: Fitted | None = None
 
     def fit(self, features: Any, outcomes: Any, mean: Any = None) -> Self:
@@ -86,7 +88,8 @@ class WeightedCorrector:
             mean: The forecast of each outcome, made without seeing it. Only the default method
                 uses it.
         """
-        with ordinary_mode(), showing_progress(self._progress):
+        weights, method = self._parts()
+        with ordinary_mode(), showing_progress(self.progress):
             warn_of_crossed_indexes(
                 {"`features`": features, "`outcomes`": outcomes, "`mean`": mean}
             )
@@ -105,21 +108,12 @@ class WeightedCorrector:
             )
             values = values.to(points.device, torch.float64)
             forecasts = None if mean is None else _read_mean(mean, layout, points)
-            solver = make_solver(self._loss, values, layout.outcome_shape, initial)
-            history = History.fit(points, values, forecasts, self._weights)
-            report = None
-            if isinstance(self._method, Recentered) and forecasts is not None:
-                report = self._method._validate(history, solver, self._floor)
-            fitted = Fitted(
-                self._loss,
-                self._method,
-                self._nonnegative,
-                initial,
-                layout,
-                history,
-                solver,
-                report,
-            )
+            solver = make_solver(self.loss, values, layout.outcome_shape, initial)
+            history = History.fit(points, values, forecasts, weights)
+            nonnegative = bool(self.nonnegative)
+            fitted = Fitted(self.loss, method, nonnegative, initial, layout, history, solver, None)
+            if isinstance(method, Recentered) and forecasts is not None:
+                fitted = replace(fitted, report=method._validate(history, solver, fitted.floor))
             _ = fitted.rule  # A method that does not suit the data fails now, not at prediction.
         self._fitted = fitted
         return self
@@ -137,13 +131,15 @@ class WeightedCorrector:
         """
         fitted = self._require_fitted()
         history, solver, layout = fitted.history, fitted.solver, fitted.layout
-        with ordinary_mode(), showing_progress(self._progress):
+        with ordinary_mode(), showing_progress(self.progress):
             warn_of_crossed_indexes({"`features`": features, "`mean`": mean})
             queries = layout.features.read(features, "features").to(history.features)
             require_finite(queries, f"`features`, in the {queries.dtype} seen by fit,")
             decisions = history.outcomes.new_zeros(len(queries), solver.loss.decision_size)
             forecasts = decisions if mean is None else _read_mean(mean, layout, queries)
             plain = mean is None and fitted.method._uses_mean
+            if self._is_clone:  # Scikit-learn's scorers route nothing to predict.
+                _warn_of_unused_forecast(fitted, mean)
             if not plain and isinstance(fitted.method, Recentered) and fitted.report is None:
                 warnings.warn(
                     "fit was given no `mean`, so the forecast is trusted unchecked, with the "
@@ -160,7 +156,36 @@ class WeightedCorrector:
             decisions = decisions.to(layout.dtype)
             if not bool(decisions.isfinite().all()):
                 raise SolverError("A decision overflowed. Rescale the outcomes and the forecast.")
-            return decisions.clamp(self._floor).reshape(len(queries), *solver.loss.decision_shape)
+            return decisions.clamp(fitted.floor).reshape(len(queries), *solver.loss.decision_shape)
+
+    def score(
+        self, features: Any, outcomes: Any, mean: Any = None, sample_weight: Any = None
+    ) -> float:
+        """Return minus the mean loss of the decisions for these rows, so that higher is better.
+
+        Args:
+            features: As for `predict`.
+            outcomes: What came of each row, with the columns seen by `fit`.
+            mean: As for `predict`.
+            sample_weight: Each row's weight in the mean.
+        """
+        fitted = self._require_fitted()
+        decisions = self.predict(features, mean)
+        if not self._is_clone:  # A clone's predict has warned.
+            _warn_of_unused_forecast(fitted, mean)
+        warn_of_crossed_indexes({"`features`": features, "`outcomes`": outcomes})
+        with ordinary_mode():
+            values = fitted.layout.outcomes.read(outcomes, "outcomes").to(decisions.device)
+            require_rows(values, "outcomes", decisions)
+            shares = _read_shares(sample_weight, decisions)
+            return -float(shares @ fitted.solver.loss(decisions.reshape(len(values), -1), values))
+
+    @property
+    def n_features_in_(self) -> int:
+        """The number of features seen by `fit`, under scikit-learn's name."""
+        if self._fitted is None:
+            raise AttributeError("n_features_in_ is known only after fit.")
+        return self._fitted.layout.features.count
 
     @property
     def report(self) -> ForecastReport | None:
@@ -197,16 +222,27 @@ class WeightedCorrector:
             nonnegative=fitted.nonnegative,
             initial=fitted.initial,
         )
-        corrector._method, corrector._fitted = fitted.method, fitted
+        corrector.method, corrector._fitted = fitted.method, fitted
         return corrector
 
     def __repr__(self) -> str:
-        method = repr(self._method).removeprefix("Local")
-        return f"WeightedCorrector({self._loss!r}, {self._weights!r}, method={method})"
+        weights, method = self._parts()
+        name = repr(method).removeprefix("Local")
+        return f"WeightedCorrector({self.loss!r}, {weights!r}, method={name})"
 
-    @property
-    def _floor(self) -> float:
-        return 0 if self._nonnegative else -math.inf
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # The first release kept the constructor's arguments under private names.
+        names = "loss", "weights", "method", "nonnegative", "initial", "progress"
+        renamed = {f"_{name}": name for name in names if name not in state}
+        vars(self).update({renamed.get(key, key): value for key, value in state.items()})
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return self._fitted is not None
+
+    def _parts(self) -> tuple[Weights, LocalMethod | Recentered]:
+        """Return the checked weights and method."""
+        method = Recentered() if self.method is None else self.method
+        return _as_weights(self.weights), localized(method)
 
     def _require_fitted(self) -> Fitted:
         if self._fitted is None:
@@ -216,8 +252,8 @@ class WeightedCorrector:
     def _read_initial(self, columns: int) -> Tensor | None:
         """Return `initial`, having checked the sizes whose squares each query will hold."""
         initial = None
-        if self._initial is not None:
-            initial = as_tensor(self._initial, "`initial`").to(torch.float64, copy=True)
+        if self.initial is not None:
+            initial = as_tensor(self.initial, "`initial`").to(torch.float64, copy=True)
             require_finite(initial, "`initial`")
             if not initial.numel():
                 raise InputError("`initial` is empty. Give one decision, or leave it out.")
@@ -239,6 +275,27 @@ def _as_weights(weights: Any) -> Weights:
             "or a function of queries and features."
         )
     return OwnWeights(weights)
+
+
+def _warn_of_unused_forecast(fitted: Fitted, mean: Any) -> None:
+    if mean is None and fitted.history.mean is not None and fitted.method._uses_mean:
+        warnings.warn(
+            "fit was given `mean` and this call was not, so these decisions do not use the "
+            "forecast. In scikit-learn, call set_config(enable_metadata_routing=True), leave "
+            "`scoring` out, and predict with best_estimator_.predict(features, mean=...).",
+            EOPlusWarning,
+            stacklevel=3,
+        )
+
+
+def _read_shares(sample_weight: Any, decisions: Tensor) -> Tensor:
+    """Return each row's share of a score."""
+    given = decisions.new_ones(len(decisions)) if sample_weight is None else sample_weight
+    weights = Columns(1, None).read(given, "sample_weight")[:, 0].to(decisions.device).double()
+    require_rows(weights, "sample_weight", decisions)
+    if bool((weights < 0).any()) or not bool(weights.any()):
+        raise InputError("A score needs a row of positive `sample_weight`, and none of negative.")
+    return weights / weights.sum()
 
 
 def _read_mean(mean: Any, layout: Layout, features: Tensor) -> Tensor:

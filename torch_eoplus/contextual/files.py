@@ -8,18 +8,12 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torch_eoplus.contextual.adjustments import LocalAnalytic, LocalBootstrap, LocalFixed
-from torch_eoplus.contextual.comparators import (
-    LocalChiSquareDRO,
-    LocalCVaR,
-    LocalRegularization,
-    Reweighted,
-)
 from torch_eoplus.contextual.distances import Kernel, NearestNeighbors
 from torch_eoplus.contextual.fitted import Fitted, Layout
 from torch_eoplus.contextual.inputs import Columns
+from torch_eoplus.contextual.methods import LOCAL_METHODS
 from torch_eoplus.contextual.neighborhoods import History, Weights
-from torch_eoplus.contextual.recentering import ForecastReport, Recentered
+from torch_eoplus.contextual.recentering import ForecastReport
 from torch_eoplus.contextual.rules import public_name
 from torch_eoplus.contextual.solvers import make_solver
 from torch_eoplus.contextual.trees import Forest, Tree
@@ -41,12 +35,7 @@ _LOSSES: dict[type, tuple[str, ...]] = {
 }
 _CLASSES: dict[str, type] = {
     public_name(kind): kind
-    for kind in (
-        *_LOSSES,
-        *(NearestNeighbors, Kernel, Tree, Forest),
-        *(Recentered, LocalAnalytic, LocalBootstrap, LocalFixed),
-        *(LocalChiSquareDRO, LocalCVaR, LocalRegularization, Reweighted),
-    )
+    for kind in (*_LOSSES, NearestNeighbors, Kernel, Tree, Forest, *LOCAL_METHODS)
 }
 
 

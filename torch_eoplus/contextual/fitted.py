@@ -1,5 +1,6 @@
 """Everything that fitting found."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -44,6 +45,11 @@ class Fitted:
     history: History
     solver: Solver
     report: ForecastReport | None
+
+    @property
+    def floor(self) -> float:
+        """The least entry of a decision."""
+        return 0 if self.nonnegative else -math.inf
 
     @cached_property
     def rule(self) -> Rule:

@@ -19,16 +19,22 @@ Choice = (
     Recentered | Analytic | Bootstrap | Fixed | Reweighted | ChiSquareDRO | CVaR | Regularization
 )
 
+LOCAL_METHODS = (
+    *(Recentered, LocalAnalytic, LocalBootstrap, LocalFixed),
+    *(LocalChiSquareDRO, LocalCVaR, LocalRegularization, Reweighted),
+)
+"""What a fitted corrector holds, and a saved file may name."""
+
 _REPLICATIONS = 200
 """As many as `Bootstrap` takes for a model with a few moments."""
 
 
-def localized(method: Choice) -> LocalMethod | Recentered:
+def localized(method: Choice | LocalMethod) -> LocalMethod | Recentered:
     """Return what `method` does for a query, refusing options that only a model gives meaning.
 
     Types must match exactly, since what a subclass overrides would be ignored.
     """
-    if type(method) is Recentered or type(method) is Reweighted:
+    if isinstance(method, LocalMethod | Recentered) and type(method) in LOCAL_METHODS:
         return method
     if type(method) is Analytic:
         # By their text, since an option may be a tensor.
