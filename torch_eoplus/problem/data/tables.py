@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torch_eoplus.errors import EOPlusError, InputError, InputTypeError, LimitError, NotFiniteError
 from torch_eoplus.problem.data.frames import Frame, is_frame
-from torch_eoplus.problem.data.frames import is_pandas as is_pandas
 
 MOST_FILLED_VALUES = 2**29
 """The size of the largest sparse matrix that is made dense at once: 4 GiB in float64."""
