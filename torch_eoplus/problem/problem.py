@@ -11,21 +11,23 @@ import torch
 from torch import Tensor, nn
 
 from torch_eoplus.arguments import explaining, require_number
-from torch_eoplus.errors import InputError
 from torch_eoplus.problem.data import trees
 from torch_eoplus.problem.data.batches import Batches
 from torch_eoplus.problem.data.columns import Callback, RowValues, per_row
 from torch_eoplus.problem.data.design import design_rows, if_carried, row_label
 from torch_eoplus.problem.data.entries import Headers
-from torch_eoplus.problem.data.forward import Forward, default_forward, output_and_target
+from torch_eoplus.problem.data.forward import Forward, default_forward, output_and_target, pair_of
 from torch_eoplus.problem.data.integers import settle_integer_inputs
 from torch_eoplus.problem.data.ranks import Ranks
 from torch_eoplus.problem.data.tables import require_finite
 from torch_eoplus.problem.data.timeline import require_stretches
 from torch_eoplus.problem.data.trees import Batch
+from torch_eoplus.problem.losses.adapting import adapted
+from torch_eoplus.problem.losses.reach import leave_out_unreached
 from torch_eoplus.problem.losses.row_loss import Loss, RowLoss
 from torch_eoplus.problem.model.frozen_body import FrozenBody
 from torch_eoplus.problem.model.functional import FunctionalModel, Point
+from torch_eoplus.problem.model.nested import tensors_of
 from torch_eoplus.problem.model.parameters import Selection, named_parameters
 
 
@@ -33,7 +35,8 @@ class Problem:
     """The objective mean(ℓ(θ; rowᵢ)) + weight_decay / 2 · ‖θ‖², on this rank's rows.
 
     Use it inside `with problem.session():`, or give a `session` stack to keep the first one open.
-    Per-row results are in the order of `batches`, and `rows` reduces them.
+    Per-row results are in the order of `batches`, and `rows` reduces them. Weight decay alone would
+    move parameters that the loss does not reach, so they are left out, unless `keeps_unreached`.
 
     Attributes:
         theta: The trained parameters θ̂, shape (p,).
@@ -58,13 +61,13 @@ class Problem:
         process_group: Any = None,
         session: ExitStack | None = None,
         headers: Headers | None = None,
+        keeps_unreached: bool = False,
     ) -> None:
         weight_decay = require_number("weight_decay", weight_decay)
         with Ranks(process_group).sharing_failures():
             self.model = FunctionalModel(model, parameters)
             self.ranks = Ranks(process_group, self.model.device)
             self.ranks.require_same(named_parameters(model))
-        self.space = self.model.space
         self.forward = forward or default_forward
         self.weights, self.clusters, self.headers = weights, clusters, headers or {}
         self.time_ordered = time_ordered
@@ -72,9 +75,17 @@ class Problem:
             (session or own).enter_context(self.session())
             self.theta = self.model.read_theta()
             self._load(data, "data")
-            self._predict()
-            self.loss = RowLoss(loss, self.outputs, self.targets)
-            self._check_losses()
+            first = next(iter(self.batches))
+            with explaining("On data, the model", partial(self._how_called, first)):
+                self.forward, loss = adapted(self.model, self.forward, loss, first)
+                if weight_decay and not keeps_unreached:
+                    leave_out_unreached(self.model, self.forward, loss, self.batches, self.ranks)
+            self.space, self.theta = self.model.space, self.model.read_theta()
+            pairs = self._predict()
+            self.loss = RowLoss(loss, pairs[0][0])
+            self._join(pairs)
+            self.loss.fit(self.outputs, self.targets, self.rows)
+            self._check_losses(coupling=False)
             # Torch's mean divides by the total class weight, and training set the decay against it.
             divisor = float(self.rows.mean(self.loss.mean_divisors(self.outputs, self.targets)))
             self.weight_decay = weight_decay * divisor
@@ -114,9 +125,9 @@ class Problem:
         if not weighted:
             carried = (None, None) if weighted is False else self.carried_by(other.batches)
             other.weights, other.clusters = carried
-        other._predict()
+        other._join(other._predict())
         if labelled:
-            other._check_losses()
+            other._check_losses(coupling=True)
         return other
 
     def carried_by(self, spare: Batches) -> tuple[RowValues | None, RowValues | None]:
@@ -145,7 +156,7 @@ class Problem:
     def run(self, theta: Point, batch: Batch) -> tuple[Tensor, Tensor]:
         """Return one batch's output and target at `theta`. Differentiable with `torch.func`."""
         with self.model.at(theta) as module:
-            return output_and_target(self.forward, module, batch)
+            return self._padding(*output_and_target(self.forward, module, batch))
 
     def outputs_at(self, theta: Tensor) -> Tensor:
         """Return the outputs of all of this rank's rows."""
@@ -182,9 +193,9 @@ class Problem:
 
     def _output_of(self, batch: Batch) -> Tensor:
         with self.model.at(self.theta) as module:
-            return output_and_target(self.forward, module, batch)[0]
+            return next(iter(tensors_of(pair_of(self.forward, module, batch)).values()))
 
-    def _predict(self) -> None:
+    def _predict(self) -> list[tuple[Tensor, Tensor]]:
         self.frozen_body = FrozenBody(self.model)
         pairs = []
         for batch in self.batches:
@@ -193,13 +204,15 @@ class Problem:
                 pairs.append(self.frozen_body.record(self.theta, run))
         ends = torch.tensor([len(output) for output, _ in pairs], device="cpu").cumsum(0).tolist()
         self.spans = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
-        shapes = {(output.shape[1:], target.shape[1:]) for output, target in pairs}
-        if len(shapes) > 1:
-            raise InputError(
-                f"The shape of a row's output or target changes between batches of {self.name}: "
-                f"{sorted(shapes)[:2]}. Pad them to one shape."
-            )
-        self.outputs, self.targets = (torch.cat(column) for column in zip(*pairs, strict=True))
+        return pairs
+
+    def _join(self, pairs: list[tuple[Tensor, Tensor]]) -> None:
+        own = {(output.shape[1:], target.shape[1:]) for output, target in pairs}
+        shapes = sorted(set().union(*self.ranks.gather(own)))
+        self._padding = self.frozen_body.finish = self.loss.padding(shapes, pairs[0][0])
+        self.loss = self.loss.on(self._padding)
+        padded = [self._padding(*pair) for pair in pairs]
+        self.outputs, self.targets = (torch.cat(column) for column in zip(*padded, strict=True))
         require_finite(self.outputs, f"The model's output on {self.name}")
         self.rows = design_rows(
             self.weights,
@@ -220,9 +233,9 @@ class Problem:
         """Return the one value a row that `weights` or `clusters` gives, if it is given."""
         return row_label(function, name, self.batches, self.sizes)
 
-    def _check_losses(self) -> None:
-        self.loss.check_labels(self.outputs, self.targets)
+    def _check_losses(self, *, coupling: bool) -> None:
         cure = "It must take (output, target) as the model and the data give them."
         with explaining(f"On {self.name}, the loss", lambda: cure):
+            self.loss.check(self.outputs, self.targets, coupling=coupling)
             losses = self.loss(self.outputs, self.targets)
         require_finite(losses, f"The loss on {self.name}")

@@ -141,7 +141,10 @@ def _digest(present: Mapping[str, Tensor], selected: Mapping[str, Tensor]) -> st
     digest = hashlib.sha256()
     for name in sorted(set(present) - set(selected)):
         digest.update(name.encode())
-        digest.update(
-            present[name].detach().to("cpu", torch.float32).contiguous().numpy().tobytes()
-        )
+        values = present[name].detach().to("cpu", torch.float32)
+        if values.layout != torch.strided:
+            values = values.to_sparse_coo().coalesce()
+            digest.update(values.indices().contiguous().numpy().tobytes())
+            values = values.values()
+        digest.update(values.contiguous().numpy().tobytes())
     return digest.hexdigest()

@@ -145,7 +145,8 @@ def test_an_order_far_from_all_demand_is_trained_first(start):
     demand, known = 100 + 10 * normal(500), eo.KnownMean(itself, 100)
     best = cases.order(demand)
     expected = best.value.item() + float(cases.shift(cases.fit(best, NEWSVENDOR, known, demand)))
-    correction = cases.fit(eo.Decision(demand.new_tensor(start)), NEWSVENDOR, known, demand)
+    model = eo.Decision(demand.new_tensor(start))
+    correction = eo.ControlVariateCorrector(model, NEWSVENDOR, known, finish=True).fit(demand)
     assert start + float(cases.shift(correction)) == pytest.approx(expected, abs=0.4)
 
 

@@ -9,8 +9,12 @@ from torch_eoplus.errors import LimitError
 from torch_eoplus.problem.data.rows import Rows
 from torch_eoplus.problem.losses.kinks import Kernel, LossSurface
 from torch_eoplus.problem.losses.row_loss import RowLoss
+from torch_eoplus.problem.losses.wide_roots import Product, WideRoot, wide_root
 
 MOST_METRIC_ELEMENTS = 2**28
+
+_WIDEST_DENSE = 256
+"""Beyond this many outputs a row, a k × k matrix for each is the last resort."""
 
 
 @dataclass(frozen=True)
@@ -19,12 +23,13 @@ class OutputCurvature:
 
     Attributes:
         scale: Shape (rows, k). Alone, Lᵢ = diag(scaleᵢ).
-        unit: For a softmax, √probabilities, shape (rows, classes, positions). Then
+        unit: For a softmax, √probabilities, shape (rows, ..., classes, positions). Then
             Lᵢ = diag(scaleᵢ)·(I − uuᵀ) at each position, with no k × k matrix.
         factor: Otherwise shape (rows, k, k), and Lᵢ = diag(scaleᵢ)·factorᵢ.
         smoothed: Whether the loss has kinks, so that this is a kernel estimate.
         kernel: How that estimate was smoothed. Only the curvature of all the rows has it.
         negative: The curvatures below zero that were left out, shape (rows, k), likewise.
+        wide: In place of `factor`, for very many outputs.
     """
 
     scale: Tensor
@@ -33,16 +38,18 @@ class OutputCurvature:
     smoothed: bool = False
     kernel: Kernel | None = None
     negative: Tensor | None = None
+    wide: WideRoot | None = None
 
     def __getitem__(self, rows: slice | Tensor) -> "OutputCurvature":
         unit = None if self.unit is None else self.unit[rows]
         factor = None if self.factor is None else self.factor[rows]
-        return OutputCurvature(self.scale[rows], unit, factor, self.smoothed)
+        wide = None if self.wide is None else self.wide[rows]
+        return OutputCurvature(self.scale[rows], unit, factor, self.smoothed, wide=wide)
 
     def weighted(self, weights: Tensor) -> "OutputCurvature":
         """Return the curvature with row i's matrix multiplied by `weights[i]`, which is ≥ 0."""
         scale = self.scale * weights.sqrt().to(self.scale)[:, None]
-        return OutputCurvature(scale, self.unit, self.factor, self.smoothed)
+        return OutputCurvature(scale, self.unit, self.factor, self.smoothed, wide=self.wide)
 
     def __call__(self, vectors: Tensor) -> Tensor:
         """Return Hᵢvᵢ for vectors of shape (..., rows, k)."""
@@ -50,26 +57,31 @@ class OutputCurvature:
 
     def diagonal(self) -> Tensor:
         """Return the diagonal of each Hᵢ, shape (rows, k)."""
+        if self.wide is not None:
+            return self.scale.square() * self.wide.diagonal()
         if self.factor is not None:
             return self.scale.square() * self.factor.square().sum(2)
         return self.scale.square() * (1 if self.unit is None else 1 - self.unit.flatten(1).square())
 
     def root(self, vectors: Tensor) -> Tensor:
         """Return Lᵢvᵢ."""
-        return self._mix(vectors, "nab,...nb->...na") * self.scale.to(vectors.dtype)
+        return self._mix(vectors, transposed=False) * self.scale.to(vectors.dtype)
 
     def root_transposed(self, vectors: Tensor) -> Tensor:
         """Return Lᵢᵀvᵢ."""
-        return self._mix(vectors * self.scale.to(vectors.dtype), "nba,...nb->...na")
+        return self._mix(vectors * self.scale.to(vectors.dtype), transposed=True)
 
-    def _mix(self, vectors: Tensor, equation: str) -> Tensor:
+    def _mix(self, vectors: Tensor, *, transposed: bool) -> Tensor:
+        if self.wide is not None:
+            return self.wide.apply(vectors, transposed=transposed)
         if self.factor is not None:
+            equation = "nba,...nb->...na" if transposed else "nab,...nb->...na"
             return torch.einsum(equation, self.factor.to(vectors.dtype), vectors)
         if self.unit is None:
             return vectors
         unit = self.unit.to(vectors.dtype)
         grouped = vectors.unflatten(-1, unit.shape[1:])
-        return (grouped - unit * (unit * grouped).sum(-2, keepdim=True)).flatten(-2)
+        return (grouped - unit * (unit * grouped).sum(-2, keepdim=True)).reshape(vectors.shape)
 
 
 def loss_curvature(
@@ -93,13 +105,16 @@ def loss_curvature(
         return _softmax_curvature(loss, outputs, targets)
     smooth = _differentiated_curvature(loss, outputs, targets)
     diagonal = smooth.diagonal()
-    if _are_log_probabilities(outputs, rows) and not bool(rows.mean(diagonal).any()):
-        mass = -loss.slopes(outputs, targets).sum(1, keepdim=True)
-        return OutputCurvature((mass * outputs.exp()).clamp(min=0).sqrt().reshape(flat.shape))
+    for axis in () if bool(rows.mean(diagonal).any()) else _class_axes(outputs):
+        if float(rows.mean(outputs.logsumexp(axis).abs()).max()) < 1e-4:  # Log-probabilities.
+            mass = -loss.slopes(outputs, targets).sum(axis, keepdim=True)
+            return OutputCurvature((mass * outputs.exp()).clamp(min=0).sqrt().reshape(flat.shape))
     surface = LossSurface(loss, outputs, targets, rows)
     kinks = surface.kinks(diagonal)
     if kinks == "none":
         return smooth
+    if kinks == "elsewhere":
+        _check_size(flat)
     if kinks == "at_target":
         kernel = surface.residual_kernel(parameters)
     else:
@@ -122,7 +137,6 @@ def _coupled_curvature(
     products of those normals, weighted by entry j, sum to the curvature and keep it semi-definite.
     """
     bandwidth, like = kernel.bandwidth, smooth.scale.double()
-    _check_size(like)
     total = like.new_zeros(*like.shape, len(bandwidth))
     hidden = torch.zeros_like(total)
     for index, move in enumerate(bandwidth.diag()):
@@ -146,26 +160,80 @@ def _softmax_curvature(loss: RowLoss, outputs: Tensor, targets: Tensor) -> Outpu
     return OutputCurvature(scale.flatten(1), unit=probabilities.sqrt())
 
 
-def _are_log_probabilities(outputs: Tensor, rows: Rows) -> bool:
-    if outputs.ndim < 2 or outputs.shape[1] < 2:
-        return False
-    return float(rows.mean(outputs.logsumexp(1).abs()).max()) < 1e-4
+def _class_axes(outputs: Tensor) -> list[int]:
+    """Return the axes that could hold classes: the second, as torch has it, and the last."""
+    axes = sorted({1, outputs.ndim - 1}) if outputs.ndim > 1 else []
+    return [axis for axis in axes if outputs.shape[axis] > 1]
+
+
+def _product_of(loss: RowLoss, outputs: Tensor, targets: Tensor) -> Product:
+    """Multiply by each row's Hessian, through differences where autograd cannot, as for CTC."""
+    shape, point = (len(outputs), outputs[0].numel()), outputs.detach().requires_grad_()
+    with torch.enable_grad():
+        slopes = loss.slopes(point, targets).reshape(shape)
+
+    def exact(direction: Tensor) -> Tensor:
+        if not slopes.requires_grad:
+            return torch.zeros_like(slopes)
+        found = torch.autograd.grad(
+            slopes, point, direction.expand(shape), True, materialize_grads=True
+        )
+        return found[0].reshape(shape)
+
+    def difference(direction: Tensor) -> Tensor:
+        step = torch.finfo(outputs.dtype).eps ** (1 / 3)
+        move = step * direction.reshape(outputs.shape[1:])
+        rise = loss.slopes(outputs + move, targets) - loss.slopes(outputs - move, targets)
+        return rise.reshape(shape) / (2 * step)
+
+    if loss.family is not None:
+        return exact
+    try:
+        exact(outputs.new_ones(shape[1]))
+    except RuntimeError:
+        return difference
+    # The backward pass of an autograd.Function may hide its second derivative with no error.
+    return difference if loss.has_custom_backward(outputs, targets) else exact
+
+
+def _as_softmax(outputs: Tensor, axis: int, product: Product) -> OutputCurvature | None:
+    """Return the curvature if it is a cross-entropy's over `axis`, whatever the loss is called."""
+    chances, steps = outputs.softmax(axis), torch.arange(outputs[0].numel(), device=outputs.device)
+    pairs = []
+    for probe in (steps.mul(2.4).cos().to(outputs), steps.mul(1.7).sin().to(outputs)):
+        move = probe.reshape(outputs.shape[1:])
+        unit_mass = chances * (move - (chances * move).sum(axis, keepdim=True))
+        pairs.append((product(probe).reshape(outputs.shape), unit_mass))
+    found, form = (torch.stack(column) for column in zip(*pairs, strict=True))
+    over = (0, axis + 1)
+    mass = (found * form).sum(over, keepdim=True) / form.square().sum(over, keepdim=True)
+    mass = mass.nan_to_num(0, 0, 0).clamp(min=0)
+    gaps, sizes = (x.square().sum(0).flatten(1).sum(1) for x in (found - mass * form, found))
+    if not bool((gaps <= 1e-7 * (sizes + sizes.mean())).all()):
+        return None
+    unit = chances.double().sqrt().reshape(*outputs.shape[: axis + 1], -1)
+    return OutputCurvature((mass[0] * chances).double().sqrt().flatten(1), unit=unit)
 
 
 def _differentiated_curvature(loss: RowLoss, outputs: Tensor, targets: Tensor) -> OutputCurvature:
     flat = outputs.reshape(len(outputs), -1)
-    width = flat.shape[1]
-    pull = torch.func.vjp(lambda output: loss.slopes(output, targets), outputs)[1]
-
-    def product(direction: Tensor) -> Tensor:
-        result: Tensor = pull(direction.expand_as(flat).reshape(outputs.shape))[0]
-        return result.reshape(flat.shape)
-
+    width, product = flat.shape[1], _product_of(loss, outputs, targets)
     diagonal = product(flat.new_ones(width))
     probe = torch.linspace(1, 2, width, dtype=flat.dtype, device=flat.device).square()
     elementwise = width == 1 or loss.family == "elementwise"
     if elementwise or torch.allclose(product(probe), diagonal * probe, rtol=1e-5, atol=0):
         return OutputCurvature(diagonal.clamp(min=0).sqrt(), negative=diagonal.clamp(max=0))
+    for axis in _class_axes(outputs):
+        if softmax := _as_softmax(outputs, axis, product):
+            return softmax
+    if width > _WIDEST_DENSE or flat.numel() * width > MOST_METRIC_ELEMENTS:
+        wide = wide_root(
+            lambda rows: _product_of(loss, outputs[rows], targets[rows]),
+            outputs,
+            MOST_METRIC_ELEMENTS,
+        )
+        if wide is not None:
+            return OutputCurvature(torch.ones_like(flat), wide=wide)
     _check_size(flat)
     basis = torch.eye(width, dtype=flat.dtype, device=flat.device)
     matrices = torch.stack([product(e) for e in basis], dim=1)
@@ -184,5 +252,5 @@ def _check_size(flat: Tensor) -> None:
         raise LimitError(
             f"This loss couples a row's {width} outputs, so its curvature takes "
             f"{flat.numel() * width:,} numbers; the limit is {MOST_METRIC_ELEMENTS:,}. "
-            "Use curvature='hessian', or a loss of torch.nn such as CrossEntropyLoss."
+            "Use fewer rows, curvature='hessian', or a loss of torch.nn such as CrossEntropyLoss."
         )

@@ -15,6 +15,8 @@ from torch.nn import functional
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode, redispatch_function
 
+from torch_eoplus.problem.data import trees
+
 # Torch's switches belong to the process: threads that each restored what they had found could
 # leave them off for good.
 _SWITCHING = threading.RLock()
@@ -32,6 +34,30 @@ class Composites(TorchFunctionMode):
         return _COMPOSITES.get(func, func)(*args, **(kwargs or {}))
 
 
+class MixedComposites(Composites):
+    """For a model whose weights were widened to one dtype, while its code still casts to theirs."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func in _CASTS:
+            cast = func(*args, **(kwargs or {}))
+            is_narrowed = isinstance(cast, Tensor) and _width(args[0]) > _width(cast) > 0
+            return args[0].to(cast.device) if is_narrowed else cast
+        name, call = getattr(func, "__name__", ""), (args, kwargs or {})
+        is_in_place = name.startswith(("__i", "__set")) or (name[-1:] == "_" and name[-2:] != "__")
+        dtypes = {t.dtype for t in trees.tensors(call) if t.is_floating_point()}
+        if len(dtypes) > 1 and not is_in_place and "out" not in call[1]:
+            widest = max(dtypes, key=lambda dtype: dtype.itemsize)
+            args, kwargs = trees.map_tensors(lambda t: t.to(widest) if _width(t) else t, call)
+        return super().__torch_function__(func, types, args, kwargs)
+
+
+def _width(tensor: Tensor) -> int:
+    return tensor.dtype.itemsize if tensor.is_floating_point() else 0
+
+
+_CASTS = (Tensor.to, Tensor.type, Tensor.type_as, Tensor.float, Tensor.half, Tensor.bfloat16)
+
+
 @contextmanager
 def plain_execution(model: nn.Module) -> Iterator[None]:
     """Turn off compilation, checkpointing and fast paths. The caller restores the modules."""
@@ -41,6 +67,9 @@ def plain_execution(model: nn.Module) -> Iterator[None]:
         if isinstance(module, nn.RNNBase):
             # On a GPU it would move the weights, which are views of θ, to a buffer of its own.
             vars(module)["flatten_parameters"] = lambda: None
+        if hasattr(module, "_current_fx_name"):
+            # A LightningModule's `log` raises outside the trainer's steps, and counts inside them.
+            vars(module)["log"] = lambda *args, **kwargs: None
     user = object()
     try:
         with _SWITCHING:
@@ -58,6 +87,8 @@ def plain_execution(model: nn.Module) -> Iterator[None]:
 def _switch_off(stack: ExitStack) -> None:
     if "torch._dynamo" in sys.modules:  # Importing it takes seconds.
         stack.enter_context(torch.compiler.set_stance("force_eager"))
+    # Its checks branch on values, which `vmap` cannot, and fail on probes outside the support.
+    stack.enter_context(_replaced(torch.distributions.Distribution, "_validate_args", False))
     mha = torch.backends.mha
     stack.callback(mha.set_fastpath_enabled, mha.get_fastpath_enabled())
     mha.set_fastpath_enabled(False)

@@ -26,9 +26,14 @@ class _Slot:
 
 
 class FrozenBody:
-    """For each batch, the operations that depend on θ, with their other arguments as constants."""
+    """For each batch, the operations that depend on θ, with their other arguments as constants.
+
+    Attributes:
+        finish: What a replayed output and target still go through, such as padding.
+    """
 
     def __init__(self, model: FunctionalModel) -> None:
+        self.finish: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]] = lambda *pair: pair
         self._model = model
         self._tapes: list[_Tape] = []
         self._bytes = 0
@@ -60,7 +65,7 @@ class FrozenBody:
         """Return the output and target of a batch that has a tape."""
         values = self._model.values(point)
         with self._model.at(values):
-            return self._tapes[index].replay(values)
+            return self.finish(*self._tapes[index].replay(values))
 
 
 class _Tape(TorchFunctionMode):
@@ -73,7 +78,8 @@ class _Tape(TorchFunctionMode):
         self._steps: list[tuple[Any, Any]] = []
         self._live = list(values.values())  # Held, so that no id is used twice.
         self._slots = {id(tensor): _Slot(index) for index, tensor in enumerate(self._live)}
-        self._weights = {id(parameter) for parameter in module.parameters()}
+        graphs = [buffer for buffer in module.buffers() if buffer.layout != torch.strided]
+        self._weights = set(map(id, (*module.parameters(), *graphs)))
         self._result: Any = None
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -106,6 +112,9 @@ class _Tape(TorchFunctionMode):
         if tensor.requires_grad:  # It came from θ by a way that modes do not see.
             self._sound = False
         if id(tensor) in self._weights:
+            return tensor
+        if tensor.layout != torch.strided:
+            self._sound = False
             return tensor
         self.bytes += tensor.nbytes
         return tensor.clone()

@@ -1,9 +1,9 @@
 """The user's model as a function of the flat vector θ, borrowed and handed back unchanged."""
 
 import random
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -11,10 +11,14 @@ from torch import Tensor, nn
 
 from torch_eoplus.errors import ModelMismatchError, UnsupportedError
 from torch_eoplus.problem.data.tables import require_finite
-from torch_eoplus.problem.model.composite_ops import Composites, plain_execution
+from torch_eoplus.problem.model.composite_ops import Composites, MixedComposites, plain_execution
 from torch_eoplus.problem.model.parameters import (
     ParameterSpace,
     Selection,
+    beside_last_layer,
+    is_movable,
+    listed,
+    named_parameters,
     select_parameters,
     unwrap,
 )
@@ -31,12 +35,34 @@ class FunctionalModel:
     that is registered under two names.
 
     Attributes:
-        dtype: The dtype of computation: the model's, but at least float32.
+        dtype: The dtype of computation: the model's widest, but at least float32.
+        candidates: All the parameters that could be selected.
+        beside_last_layer: If "last_layer" was asked for, the names that are selected as well.
     """
 
     def __init__(self, model: nn.Module, selection: Selection) -> None:
         self.module = unwrap(model)
-        self.parameters = select_parameters(model, selection)
+        selection = None if selection is None else listed(selection)
+        chosen = select_parameters(model, selection)
+        self.beside_last_layer = beside_last_layer(model, selection or [])
+        self.candidates = {n: p for n, p in named_parameters(model).items() if is_movable(p)}
+        self.select(chosen)
+        self.device = next(iter(chosen.values())).device
+        double = any(p.dtype == torch.float64 for p in self.candidates.values())
+        self.dtype = torch.float64 if double else torch.float32
+        held = (*self.candidates.values(), *self.module.buffers())
+        self._is_mixed = any(t.is_floating_point() and t.dtype != self.dtype for t in held)
+        names = {id(parameter): name for name, parameter in self.candidates.items()}
+        self._slots: dict[str, list[tuple[nn.Module, str]]] = {name: [] for name in self.candidates}
+        for module in self.module.modules():
+            for key, parameter in module._parameters.items():
+                if id(parameter) in names:
+                    self._slots[names[id(parameter)]].append((module, key))
+        self._borrowed = False
+
+    def select(self, names: Collection[str]) -> None:
+        """Make θ of these parameters, in the model's order."""
+        self.parameters = {name: p for name, p in self.candidates.items() if name in names}
         self.space = ParameterSpace(self.parameters)
         devices = {parameter.device for parameter in self.parameters.values()}
         if len(devices) > 1:
@@ -44,17 +70,11 @@ class FunctionalModel:
                 f"The selected parameters are on several devices ({sorted(map(str, devices))}). "
                 "Move the model to one device."
             )
-        self.device = devices.pop()
-        double = any(p.dtype == torch.float64 for p in self.parameters.values())
-        self.dtype = torch.float64 if double else torch.float32
-        names = {id(parameter): name for name, parameter in self.parameters.items()}
-        self._slots = [
-            (module, key, names[id(parameter)])
-            for module in self.module.modules()
-            for key, parameter in module._parameters.items()
-            if id(parameter) in names
-        ]
-        self._borrowed = False
+
+    def current(self, name: str) -> Tensor:
+        """Return what the module now holds as the parameter `name`."""
+        module, key = self._slots[name][0]
+        return cast(Tensor, module._parameters[key])
 
     def read_theta(self) -> Tensor:
         """Return a copy of the selected parameters, shape (p,)."""
@@ -106,17 +126,17 @@ class FunctionalModel:
 
     @contextmanager
     def at(self, theta: Point) -> Iterator[nn.Module]:
-        """Yield the module with its selected parameters set to `theta`. Needs `borrowed`."""
-        values = self.values(theta)
-        before = [module._parameters[key] for module, key, _ in self._slots]
+        """Yield the module with `theta`, or any parameters by name, in place. Needs `borrowed`."""
+        slots = [(*slot, v) for name, v in self.values(theta).items() for slot in self._slots[name]]
+        before = [module._parameters[key] for module, key, _ in slots]
         try:
-            for module, key, name in self._slots:
-                module._parameters[key] = values[name]  # type: ignore[assignment]
-            with Composites():
+            for module, key, value in slots:
+                module._parameters[key] = value  # type: ignore[assignment]
+            with MixedComposites() if self._is_mixed else Composites():
                 yield self.module
         finally:
-            for (module, key, _), value in zip(self._slots, before, strict=True):
-                module._parameters[key] = value
+            for (module, key, _), earlier in zip(slots, before, strict=True):
+                module._parameters[key] = earlier
 
     def _substitute_constants(self) -> None:
         """Detach the parameters, and copy the buffers, which some modules write even in eval."""
@@ -131,8 +151,8 @@ class FunctionalModel:
 
     def _constant(self, tensor: Tensor) -> Tensor:
         tensor = tensor.clone() if tensor.is_inference() else tensor
-        is_half = tensor.dtype in (torch.float16, torch.bfloat16)
-        return tensor.detach().to(self.dtype) if is_half else tensor.detach()
+        is_narrow = tensor.dtype in (torch.float16, torch.bfloat16, torch.float32)
+        return tensor.detach().to(self.dtype) if is_narrow else tensor.detach()
 
 
 @contextmanager

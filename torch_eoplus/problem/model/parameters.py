@@ -60,15 +60,15 @@ class ParameterSpace:
 
 
 def select_parameters(model: nn.Module, selection: Selection) -> dict[str, nn.Parameter]:
-    """Resolve names, submodules, parameters or "last_layer"; by default all that require grad."""
+    """Resolve names, submodules or parameters; by default all that require grad.
+
+    "last_layer" gives the one that was registered last, until a forward pass shows the true one.
+    """
     everything = named_parameters(model)
     if selection is None:
         wanted = {id(parameter) for parameter in everything.values() if parameter.requires_grad}
     else:
-        selectors: list[Any] = [selection]
-        if isinstance(selection, Iterable) and not isinstance(selection, Selector):
-            selectors = list(selection)
-        wanted = {id(parameter) for one in selectors for parameter in _resolve(model, one)}
+        wanted = {id(parameter) for one in listed(selection) for parameter in _resolve(model, one)}
     if not wanted:
         raise InputError(
             "No parameter is selected: none requires grad, or `parameters` is empty. "
@@ -83,12 +83,35 @@ def select_parameters(model: nn.Module, selection: Selection) -> dict[str, nn.Pa
     for name, parameter in chosen.items():
         if isinstance(parameter, nn.UninitializedParameter) or parameter.is_meta:
             raise InputError(f"The parameter {name} has no values. Load or train the model first.")
-        if not parameter.is_floating_point() or hasattr(parameter, "device_mesh"):
+        if not is_movable(parameter):
             raise UnsupportedError(
-                f"The parameter {name} is complex, quantised or sharded. "
+                f"The parameter {name} is complex, quantised, sparse or sharded. "
                 "Select whole floating-point parameters with `parameters=`."
             )
     return chosen
+
+
+def is_movable(parameter: Tensor) -> bool:
+    """Tell whether a parameter is a whole, dense tensor of real numbers."""
+    has_values = not (isinstance(parameter, nn.UninitializedParameter) or parameter.is_meta)
+    is_whole = parameter.layout == torch.strided and not hasattr(parameter, "device_mesh")
+    return has_values and is_whole and parameter.is_floating_point()
+
+
+def listed(selection: Selection) -> list[Any]:
+    """Return the selectors in `selection`."""
+    is_several = isinstance(selection, Iterable) and not isinstance(selection, Selector)
+    return list(selection) if is_several else [selection]  # type: ignore[arg-type]
+
+
+def beside_last_layer(model: nn.Module, selectors: list[Any]) -> set[str] | None:
+    """Return the names that the other selectors give, if one of them asks for the last layer."""
+    others = [one for one in selectors if not (isinstance(one, str) and one == "last_layer")]
+    if len(others) == len(selectors):
+        return None
+    if any(name.split(".")[0] == "last_layer" for name in named_parameters(model, aliases=True)):
+        return None
+    return set(select_parameters(model, others)) if others else set()
 
 
 def _resolve(model: nn.Module, selector: Selector) -> list[Tensor]:

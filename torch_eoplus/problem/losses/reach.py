@@ -1,0 +1,56 @@
+"""The parameters that no row's loss depends on, which that loss cannot have trained."""
+
+import warnings
+from collections.abc import Iterable
+from contextlib import suppress
+
+import torch
+from torch import Tensor
+
+from torch_eoplus.problem.data.forward import Forward, default_forward, output_and_target
+from torch_eoplus.problem.data.ranks import Ranks
+from torch_eoplus.problem.data.trees import Batch, plain_rows, take
+from torch_eoplus.problem.losses.adapting import placed_beside
+from torch_eoplus.problem.losses.layout import Loss
+from torch_eoplus.problem.losses.row_loss import family_of
+from torch_eoplus.problem.model.calls import is_plain_stack
+from torch_eoplus.problem.model.functional import FunctionalModel
+from torch_eoplus.problem.model.trials import FEW_ROWS
+
+
+def leave_out_unreached(
+    model: FunctionalModel, forward: Forward, loss: Loss, batches: Iterable[Batch], ranks: Ranks
+) -> None:
+    """Unselect them. A few rows usually reach everything; otherwise all the rows are tried."""
+    own = None if family_of(loss) else placed_beside(model, loss)
+    if own is None and forward is default_forward and is_plain_stack(model.module):
+        return
+
+    def unreached(names: set[str], batch: Batch) -> set[str]:
+        leaves = {name: model.current(name).detach().requires_grad_() for name in names}
+        with model.at(leaves) as module:
+            result, target = output_and_target(forward, module, batch)
+        with suppress(Exception), warnings.catch_warnings(action="ignore"):
+            result = result if own is None else own(result, target)  # A fault is explained later.
+        return names - _marked(result, leaves)
+
+    waiting = set(model.parameters)
+    for index, batch in enumerate(batches):
+        if index == 0 and plain_rows(batch):
+            with suppress(Exception):  # The model may fix the size of its batches.
+                waiting = unreached(waiting, take(batch, slice(0, FEW_ROWS)))
+        waiting = waiting and unreached(waiting, batch)
+        if not waiting:
+            break
+    reached = set(model.parameters) - set.intersection(*ranks.gather(waiting))
+    model.select(reached or model.parameters)
+
+
+def _marked(result: Tensor, leaves: dict[str, Tensor]) -> set[str]:
+    """A gradient may be zero by chance, but a NaN sent back reaches all that has a part in it."""
+    if not result.requires_grad:
+        return set()
+    with torch.autograd.set_detect_anomaly(False):
+        marks = torch.full_like(result, torch.nan)
+        found = torch.autograd.grad(result, list(leaves.values()), marks, materialize_grads=True)
+    return {name for name, gradient in zip(leaves, found, strict=True) if gradient.isnan().any()}
