@@ -5,6 +5,7 @@ from torch_eoplus.correction import Correction
 from torch_eoplus.corrector import ControlVariateCorrector
 from torch_eoplus.errors import EOPlusError, EOPlusWarning
 from torch_eoplus.findings import Balance, CellReport, Findings, PathPoint, SourceReport
+from torch_eoplus.fit.reweighting.options import BiasedSample
 from torch_eoplus.influence import Influence, SolveReport, TopRows
 from torch_eoplus.methods.analytic import Analytic
 from torch_eoplus.methods.bootstrap import Bootstrap
@@ -21,6 +22,7 @@ __all__ = [
     "Analytic",
     "AuxiliaryMean",
     "Balance",
+    "BiasedSample",
     "Bootstrap",
     "CellReport",
     "ControlVariateCorrector",

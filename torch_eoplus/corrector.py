@@ -8,9 +8,12 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from torch_eoplus.arguments import require_one_of
 from torch_eoplus.correction import Correction
 from torch_eoplus.errors import EOPlusWarning, InputError, InputTypeError, SolverError
 from torch_eoplus.fit.correct import correct_unconstrained_first
+from torch_eoplus.fit.reweighting.correct import correct_biased
+from torch_eoplus.fit.reweighting.options import BiasedSample
 from torch_eoplus.fit.task import Task
 from torch_eoplus.methods.analytic import Analytic
 from torch_eoplus.methods.base import Method
@@ -49,12 +52,17 @@ class ControlVariateCorrector:
         guard: Whether to drop contradicted or useless side information, and to scale down a shift
             that is larger than chance explains. Off, the diagnostics are reported all the same.
         progress: Whether to show progress bars. By default, for long work on a terminal.
+        sample: "random" if the rows are a random sample of the population that the side
+            information describes. "biased", or a `BiasedSample`, if they may not be: the rows are
+            then reweighted to meet the claims, and the model is moved to fit the population.
         finish: Whether the shift may also finish the training. By default it does, unless the rows
             or the loss look unlike training's, and warns if that is most of the shift. True
             finishes whatever they look like; False never does, and takes a single step.
     """
 
-    finish: bool | None = None  # For correctors that were pickled without it.
+    # For correctors that were pickled without these options.
+    sample: str | BiasedSample = "random"
+    finish: bool | None = None
 
     def __init__(
         self,
@@ -69,8 +77,11 @@ class ControlVariateCorrector:
         project: Projection | None = None,
         guard: bool = True,
         progress: bool | None = None,
+        sample: str | BiasedSample = "random",
         finish: bool | None = None,
     ) -> None:
+        if not isinstance(sample, BiasedSample):
+            require_one_of("sample", sample, ("random", "biased"))
         if finish is not None and not isinstance(finish, bool):
             raise InputTypeError(f"finish is {finish!r}. Give True, False or None.")
         if method is not None and not isinstance(method, Method):
@@ -82,7 +93,7 @@ class ControlVariateCorrector:
         # model.head.parameters() is a generator, and would be empty on a second fit.
         self.parameters = list(parameters) if isinstance(parameters, Iterator) else parameters
         self.forward, self.weight_decay, self.project = forward, weight_decay, project
-        self.guard, self.progress, self.finish = guard, progress, finish
+        self.guard, self.progress, self.sample, self.finish = guard, progress, sample, finish
 
     def fit(
         self,
@@ -130,7 +141,11 @@ class ControlVariateCorrector:
             held_out = None if validation is None else _held_out(problem, validation)
             constraint = None if self.project is None else Constraint(self.project, problem.space)
             task = Task(problem, self.moments, held_out, constraint, self.guard, self.finish)
-            estimate = correct_unconstrained_first(task, self.method)
+            if self.sample == "random":
+                estimate = correct_unconstrained_first(task, self.method)
+            else:
+                sample = self.sample if isinstance(self.sample, BiasedSample) else BiasedSample()
+                estimate = correct_biased(task, self.method, sample)
             # Ranks on unlike hardware may round differently.
             theta = problem.ranks.broadcast(estimate.theta.cpu()).to(estimate.theta)
             estimate = replace(estimate, theta=theta)

@@ -13,7 +13,7 @@ with needs_extra("plots", "torch_eoplus.plots"):
     from matplotlib.axes import Axes
     from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-__all__ = ["gains", "influential_rows", "learned_score", "validation_path"]
+__all__ = ["balance", "gains", "influential_rows", "learned_score", "validation_path"]
 
 _STATUS_COLOURS = {"used": "C0", "partly_used": "C1", "contradicted": "C3"}
 
@@ -34,6 +34,25 @@ def gains(correction: Correction, *, axes: Axes | None = None) -> Axes:
     axes.set(xlabel="Predicted share of excess risk removed", ylim=(len(values) - 0.4, -0.6))
     axes.set(xlim=(0, 1.45), xticks=[0, 0.25, 0.5, 0.75, 1])
     axes.xaxis.set_major_formatter(PercentFormatter(1))
+    return axes
+
+
+def balance(correction: Correction, *, k: int = 30, axes: Axes | None = None) -> Axes:
+    """Draw the `k` widest gaps between a biased sample and its tables, before and after."""
+    if correction.balance is None:
+        raise InputError('This correction reweighted no rows. Fit with sample="biased".')
+    cells = [cell for cell in correction.balance.cells if cell.spread > 0]
+    cells = sorted(cells, key=lambda cell: -abs(cell.before - cell.claimed) / cell.spread)[:k]
+    axes = axes or _new_axes(1.4 + 0.25 * len(cells))
+    for when, colour in (("before", "C1"), ("after", "C0")):
+        gaps = [(getattr(cell, when) - cell.claimed) / cell.spread for cell in cells]
+        axes.plot(gaps, range(len(cells)), "o", color=colour, label=when.capitalize())
+    names = [f"{cell.source}: {cell.label}" for cell in cells]
+    axes.set_yticks(range(len(cells)), names, parse_math=False)
+    axes.axvline(0, color="black", linewidth=0.8)
+    axes.set(xlabel="Gap to the table, in standard deviations", ylim=(len(cells) - 0.4, -0.6))
+    axes.set_title(f"Worth {correction.balance.effective_rows:,.0f} rows of equal weight")
+    axes.legend()
     return axes
 
 

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from torch_eoplus.findings import Estimate
-from torch_eoplus.fit.acceptance import accept
+from torch_eoplus.fit.acceptance import accept, checked
 from torch_eoplus.fit.guard import review_moments, review_terms
 from torch_eoplus.fit.mismatch import find_mismatch
 from torch_eoplus.fit.report import refusal, report
@@ -30,7 +30,7 @@ def correct(task: Task, method: Method) -> Estimate:
     moments = review_moments(chosen, estimator, task.guard)
     proposal = stepper.add_shift(descent, moments)
 
-    accepted = accept(proposal, task)  # Projection, then validation.
+    accepted = accept(checked(proposal, stepper), task)  # Real losses, projection, validation.
     return report(stepper, estimator, terms, moments, accepted)
 
 

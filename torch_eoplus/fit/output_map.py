@@ -108,6 +108,14 @@ class Scores:
             )
         return self.rows.mean(curvature.diagonal() * self.chain**2).clamp(min=1e-300)
 
+    def with_values(self, values: Tensor) -> "Scores":
+        """Return other scores on the same rows."""
+        if self.family == "probability":
+            values = values.nan_to_num().sigmoid()
+        elif self.family == "log_probabilities":
+            values = values.log_softmax(1)
+        return Scores(self.at, values.reshape(self.outputs.shape).to(self.outputs))
+
     def size(self, loss: float | None = None) -> float:
         """Return what to measure a change in this loss against."""
         if self.rows.mean(self._losses < 0):
@@ -137,7 +145,9 @@ class Scores:
         """Return the loss, less what mere confidence removes, as it does for most classifiers."""
         if not self.are_logits:
             return self.loss
-        return min(self.loss, *(self._at(2 ** (k / 2) * self.values).loss for k in range(1, 6)))
+        return min(
+            self.loss, *(self.with_values(2 ** (k / 2) * self.values).loss for k in range(1, 6))
+        )
 
     def chance(self, fit: OutputMap) -> float:
         """Return twice what the map's coefficients would remove from the loss by chance."""
@@ -173,13 +183,6 @@ class Scores:
     def _losses(self) -> Tensor:
         return self.problem.loss(self.outputs, self.problem.targets)
 
-    def _at(self, values: Tensor) -> "Scores":
-        if self.family == "probability":
-            values = values.nan_to_num().sigmoid()
-        elif self.family == "log_probabilities":
-            values = values.log_softmax(1)
-        return Scores(self.at, values.reshape(self.outputs.shape).to(self.outputs))
-
     def _basis(self, values: Tensor, degree: int) -> Tensor:
         """Return orthonormal polynomials of each score, shape (rows, degree + 1, k)."""
         basis = [torch.ones_like(values)]
@@ -194,11 +197,11 @@ class Scores:
 
     def _fit(self, values: Tensor, basis: Tensor) -> OutputMap | None:
         """Descend from `values` along the basis, with Barzilai and Borwein's step lengths."""
-        point, rate, settled = self._at(values), float(1 / self.bend.mean()), False
+        point, rate, settled = self.with_values(values), float(1 / self.bend.mean()), False
         rate = min(rate, 4.0) if self.are_logits else rate
         gradient = self.rows.mean(basis * point.slopes[:, None])
         for _ in range(_MOST_EVALUATIONS):
-            moved = self._at(point.values - rate * (basis * gradient).sum(1))
+            moved = self.with_values(point.values - rate * (basis * gradient).sum(1))
             if not moved.loss <= point.loss:
                 rate /= 4
                 continue

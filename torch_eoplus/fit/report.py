@@ -1,7 +1,7 @@
 """What a fit tells the user, computed once from the records of its stages."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from torch import Tensor
@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_eoplus.findings import Estimate, Findings, SourceReport, Uncertainty, Verdict
 from torch_eoplus.fit.acceptance import Accepted
 from torch_eoplus.fit.guard import SMALLEST_GAIN, ReviewedMoments, ReviewedTerms
+from torch_eoplus.fit.odd_cell import odd_cell
 from torch_eoplus.fit.output_map import Scores
 from torch_eoplus.fit.promise import promise
 from torch_eoplus.fit.stepper import Stepper
@@ -44,7 +45,7 @@ def report(
     """Return the accepted parameters with their findings and their uncertainty."""
     task, trained, results = stepper.task, stepper.trained, (terms, moments)
     uncertainty = _uncertainty(stepper, estimator, moments, accepted)
-    sources = [_final(one, terms, accepted) for result in results for one in result.reports]
+    sources = [_final(one, terms, accepted) for one in (*terms.reports, *_with_cells(moments))]
     sources += moments.passed_over
     ratio, outcome = accepted.ratio, verdict(sources, accepted.ratio)
     if outcome != "contradicted" and not task.guard and accepted.proposal.shift.any():
@@ -108,6 +109,15 @@ def verdict(reports: Sequence[SourceReport], risk_ratio: float) -> Verdict:
     if statuses & {"contradicted", "partly_used"} and "used" not in statuses:
         return "contradicted"
     return "improves" if risk_ratio < 1 - SMALLEST_GAIN else "no_gain"
+
+
+def _with_cells(moments: ReviewedMoments) -> Iterator[SourceReport]:
+    """Yield the reports on explicit moments, naming a cell that is wrong by itself."""
+    fit = moments.fit
+    for index, source in enumerate(moments.reports if fit else ()):
+        assert fit is not None
+        note = odd_cell(fit.moments[index], fit.evidence[fit.groups[index]], fit.curvature.problem)
+        yield replace(source, note=f"{source.note} {note}".strip())
 
 
 def _final(source: SourceReport, terms: ReviewedTerms, accepted: Accepted) -> SourceReport:

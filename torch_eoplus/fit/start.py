@@ -1,5 +1,6 @@
 """Telling a model that its rows pin down from a flexible one, which needs damping."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -15,6 +16,7 @@ from torch_eoplus.fit.newton import (
     moment_context,
 )
 from torch_eoplus.fit.newton_stepper import NewtonStepper, TeacherStepper
+from torch_eoplus.fit.output_map import Scores
 from torch_eoplus.fit.stepper import Stepper, may_iterate
 from torch_eoplus.fit.task import Task
 from torch_eoplus.influence.curvature import GaussNewton
@@ -36,6 +38,12 @@ _WELL_CONDITIONED = 1e-3
 """Below this scaled eigenvalue a direction is nearly flat, and stopping short in it regularises."""
 _FAR_FROM_MINIMUM = 4
 """Only from twice the sampling error away is the minimum sure to be nearer the truth than θ̂."""
+_AMPLE_ROWS = 50
+"""With this many for each trainable parameter, even a network's minimum hardly overfits."""
+_IN_DOUBT = 2
+"""Rows with even odds, or their worth, that a classifier needs for each parameter."""
+_UNTRAINED = 25
+"""From five times the sampling error away, a linear model's minimum beats θ̂ even so."""
 _NONLINEAR = 1e-3
 """The part of the outputs' change that their derivative may miss by rounding alone."""
 
@@ -58,6 +66,14 @@ def starting_point(
     if pilot and review_terms(shaped, pilot, options.clip, task.guard).objective.terms:
         return TeacherStepper(task, options, damped, pilot)
     return DampedStepper(task, options, damped, damped)
+
+
+def stepper_at(task: Task, options: Options, curvature: LocalCurvature) -> Stepper[LocalCurvature]:
+    """Return the stepper for a model that is already where it is to be corrected from."""
+    if isinstance(curvature, DenseCurvature):
+        return NewtonStepper(task, options, curvature, curvature)
+    assert isinstance(curvature, DampedCurvature)
+    return DampedStepper(task, options, curvature, curvature)
 
 
 def _teacher_fit(
@@ -87,6 +103,8 @@ def _identified(
     converged = trained.newton_decrement <= NEARLY_CONVERGED * trained.noise
     if not finishing:
         return trained if conditioned or converged else None
+    if not converged and _would_overfit(trained):
+        return None
     if not (
         conditioned or converged or trained.newton_decrement > _FAR_FROM_MINIMUM * trained.noise
     ):
@@ -95,10 +113,33 @@ def _identified(
     return None if finished is None or is_separable(finished) else finished
 
 
-def _has_rows_to_spare(at: Linearization) -> bool:
+def _would_overfit(trained: DenseCurvature) -> bool:
+    """Tell whether the minimum is likely worse than θ̂, although the rows seem to pin it down.
+
+    Weight decay makes a small network look well determined. A head sits on features that were
+    fitted to these very rows. And a classifier learns only from the rows that it is unsure of.
+    """
+    at, problem = trained.at, trained.problem
+    if trained.options.damping == 0:
+        return False
+    learned = sum(p.numel() for p in problem.model.module.parameters() if p.requires_grad)
+    is_ample = _observations(at) >= _AMPLE_ROWS * max(learned, len(at.theta))
+    if not is_ample and not _is_linear(at):
+        return True
+    is_head = not is_ample and learned > len(at.theta)
+    scores = Scores(at)
+    in_doubt = 4 * float(scores.bend.sum()) * problem.rows.count if scores.are_logits else math.inf
+    is_trained = trained.newton_decrement < _UNTRAINED * trained.noise
+    return is_trained and (is_head or in_doubt < _IN_DOUBT * len(at.theta))
+
+
+def _observations(at: Linearization) -> int:
     # A class label is one observation, however many classes there are.
-    observations = at.problem.rows.count * min(at.width, at.problem.targets[0].numel())
-    return len(at.theta) <= min(MOST_DENSE_PARAMETERS, observations / ROWS_A_PARAMETER)
+    return at.problem.rows.count * min(at.width, at.problem.targets[0].numel())
+
+
+def _has_rows_to_spare(at: Linearization) -> bool:
+    return len(at.theta) <= min(MOST_DENSE_PARAMETERS, _observations(at) / ROWS_A_PARAMETER)
 
 
 def is_linear(at: Linearization) -> bool:
