@@ -1,0 +1,91 @@
+"""Known means that spare inputs carry over to the model's own predictions."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_eoplus.errors import InputError
+from torch_eoplus.moments.base import Moment, MomentContext
+from torch_eoplus.moments.cells import CellRows
+from torch_eoplus.moments.limits import check_size
+from torch_eoplus.numerics.spectrum import Spectrum
+from torch_eoplus.problem.data.tables import is_table
+from torch_eoplus.problem.problem import Problem
+
+
+def with_spare_rows(
+    moment: Moment,
+    membership: Callable[[Problem], Tensor],
+    unlabeled: Any,
+    context: MomentContext,
+) -> Moment:
+    """Return member·(statistic − prediction) plus the spare rows' member·(prediction − mean).
+
+    That has mean zero however poor the model is, and is free of the noise of which inputs were
+    drawn. Where the model has an offset for a cell, the first part averages zero, and the shift
+    brings the mean prediction in the cell to the known mean.
+
+    Args:
+        moment: member·(statistic − mean).
+        membership: Returns (rows, m), for rows that may lack the statistic.
+        unlabeled: The spare rows.
+        context: The model whose predictions are used.
+    """
+    home, theta, cells = context.problem, context.linearization.theta, moment.cells
+    assert cells is not None
+    in_sequences = isinstance(next(iter(home.batches)), tuple | list)
+    data = (unlabeled,) if in_sequences and is_table(unlabeled) else unlabeled
+    spare = home.on(data, "unlabeled", weighted=None, labelled=False)
+    check_size(moment.name, spare, moment.width)
+    if spare.rows.effective_count < 2:
+        raise InputError("`unlabeled` has a single row or cluster. Give all the spare inputs.")
+    line = _line(home, moment.values(home, theta), membership(home))
+
+    def predicted(problem: Problem) -> Tensor:
+        means = _mean_targets(problem, problem.outputs_at(theta))
+        return membership(problem) * (means @ line[:, 1:].T + line[:, 0])
+
+    imputed = predicted(spare)
+    gap, covariance = spare.rows.mean(imputed), spare.rows.sampling_covariance(imputed)
+
+    def on(problem: Problem) -> CellRows:
+        residuals = moment.values(problem, theta) - predicted(problem)
+        return replace(CellRows.of(residuals, membership(problem) > 0), offset=-gap)
+
+    if moment.reference_covariance is not None:
+        covariance = covariance + moment.reference_covariance
+    return Moment.of_cells(moment.name, replace(cells, on=on), covariance)
+
+
+def _line(problem: Problem, gaps: Tensor, members: Tensor) -> Tensor:
+    """Return each cell's regression of statistic − mean on the target, intercept first.
+
+    It is exact where the statistic is the target, in whichever units, or its class.
+    """
+    targets, width = problem.targets.reshape(len(gaps), -1).double(), problem.outputs[0].numel()
+    if targets.shape[1] == 1 and width > 1 and not problem.targets.is_floating_point():
+        targets = (targets == torch.arange(width, device=targets.device)).double()
+    if targets.shape[1] != width:
+        raise InputError(
+            f"The model has {width} output(s) and the target {targets.shape[1]} value(s) a row, so "
+            "its mean prediction is unknown. Leave `unlabeled` out."
+        )
+    design, cross = torch.cat([torch.ones_like(targets[:, :1]), targets], 1), problem.rows.cross_moment
+    lines = [
+        Spectrum(cross(design * inside[:, None], design))(cross(gap[:, None], design))
+        for gap, inside in zip(gaps.T, members.T, strict=True)
+    ]
+    return torch.cat(lines)
+
+
+def _mean_targets(problem: Problem, outputs: Tensor) -> Tensor:
+    """Return the targets that the outputs expect, shape (rows, k)."""
+    loss, flat = problem.loss, outputs.reshape(len(outputs), -1).double()
+    if loss.family in ("logits", "log_probabilities"):
+        return outputs.double().softmax(1).reshape(flat.shape)
+    if loss.is_binary_logit:
+        return flat.sigmoid()
+    return flat.exp() if loss.option("log_input", False) else flat
