@@ -1,6 +1,5 @@
 """Known means that spare inputs carry over to the model's own predictions."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +17,7 @@ from torch_eoplus.problem.problem import Problem
 
 def with_spare_rows(
     moment: Moment,
-    membership: Callable[[Problem], Tensor],
+    statistic: Tensor,
     unlabeled: Any,
     context: MomentContext,
 ) -> Moment:
@@ -30,23 +29,24 @@ def with_spare_rows(
 
     Args:
         moment: member·(statistic − mean).
-        membership: Returns (rows, m), for rows that may lack the statistic.
+        statistic: On the training rows, shape (rows, m), or (rows, 1) if all cells share it.
         unlabeled: The spare rows.
         context: The model whose predictions are used.
     """
     home, theta, cells = context.problem, context.linearization.theta, moment.cells
-    assert cells is not None
+    assert cells is not None and cells.membership is not None
+    membership = cells.membership
     in_sequences = isinstance(next(iter(home.batches)), tuple | list)
     data = (unlabeled,) if in_sequences and is_table(unlabeled) else unlabeled
     spare = home.on(data, "unlabeled", weighted=None, labelled=False)
     check_size(moment.name, spare, moment.width)
     if spare.rows.effective_count < 2:
         raise InputError("`unlabeled` has a single row or cluster. Give all the spare inputs.")
-    line = _line(home, moment.values(home, theta), membership(home))
+    line = _line(home, statistic)
 
     def predicted(problem: Problem) -> Tensor:
         means = _mean_targets(problem, problem.outputs_at(theta))
-        return membership(problem) * (means @ line[:, 1:].T + line[:, 0])
+        return membership(problem) * (means @ line[:, 1:].T + line[:, 0] - cells.claimed)
 
     imputed = predicted(spare)
     gap, covariance = spare.rows.mean(imputed), spare.rows.sampling_covariance(imputed)
@@ -60,12 +60,15 @@ def with_spare_rows(
     return Moment.of_cells(moment.name, replace(cells, on=on), covariance)
 
 
-def _line(problem: Problem, gaps: Tensor, members: Tensor) -> Tensor:
-    """Return each cell's regression of statistic − mean on the target, intercept first.
+def _line(problem: Problem, statistic: Tensor) -> Tensor:
+    """Return the regression of each statistic on the target, intercept first.
 
     It is exact where the statistic is the target, in whichever units, or its class.
     """
-    targets, width = problem.targets.reshape(len(gaps), -1).double(), problem.outputs[0].numel()
+    targets, width = (
+        problem.targets.reshape(len(statistic), -1).double(),
+        problem.outputs[0].numel(),
+    )
     if targets.shape[1] == 1 and width > 1 and not problem.targets.is_floating_point():
         targets = (targets == torch.arange(width, device=targets.device)).double()
     if targets.shape[1] != width:
@@ -73,12 +76,9 @@ def _line(problem: Problem, gaps: Tensor, members: Tensor) -> Tensor:
             f"The model has {width} output(s) and the target {targets.shape[1]} value(s) a row, so "
             "its mean prediction is unknown. Leave `unlabeled` out."
         )
-    design, cross = torch.cat([torch.ones_like(targets[:, :1]), targets], 1), problem.rows.cross_moment
-    lines = [
-        Spectrum(cross(design * inside[:, None], design))(cross(gap[:, None], design))
-        for gap, inside in zip(gaps.T, members.T, strict=True)
-    ]
-    return torch.cat(lines)
+    design = torch.cat([torch.ones_like(targets[:, :1]), targets], 1)
+    cross = problem.rows.cross_moment
+    return Spectrum(cross(design, design))(cross(statistic, design))
 
 
 def _mean_targets(problem: Problem, outputs: Tensor) -> Tensor:
