@@ -70,11 +70,13 @@ class Cells:
         claimed: Each cell's claimed mean, or its share as a fraction, shape (m,).
         on: Returns the moment's values on a problem's rows. A call may read the data again, so
             all ranks make it together, and a caller keeps the result.
+        membership: For known means: returns (rows, m), also for rows that lack the statistic.
     """
 
     labels: tuple[str, ...]
     claimed: Tensor
     on: Callable[[Problem], CellRows]
+    membership: Callable[[Problem], Tensor] | None = None
 
     def observed(self, problem: Problem, weights: Tensor | None = None) -> Tensor:
         """Return each cell's own mean or share over all ranks, or NaN for a mean of no rows.

@@ -13,6 +13,7 @@ from torch_eoplus.moments.base import Moment, MomentContext, SideInformation
 from torch_eoplus.moments.cells import CellRows, Cells
 from torch_eoplus.moments.limits import check_size, probed_width
 from torch_eoplus.moments.matching import Axes, aligned, axes_of, order_by_name
+from torch_eoplus.moments.spare_means import with_spare_rows
 from torch_eoplus.moments.tables.grouping import By, Grouping, as_columns, read_labels
 from torch_eoplus.moments.tables.layouts import Table, read_table
 from torch_eoplus.moments.tables.means import moment_of_means
@@ -88,8 +89,15 @@ class KnownMean(SideInformation):
         return self._name or super().name
 
     def moment(self, context: MomentContext) -> Moment:
-        """Return membership·(statistic − mean)."""
+        """Return membership·(statistic − mean), or its counterpart with spare rows."""
         problem = context.problem
+        moment = self._on_labels(problem)
+        if self.unlabeled is None:
+            return moment
+        statistic = self._columns(*self._parts(problem))[0]
+        return with_spare_rows(moment, statistic, self.unlabeled, context)
+
+    def _on_labels(self, problem: Problem) -> Moment:
         if self.by is not None and self._table is not None:
             grouping = Grouping(self._table, self.by, problem)
             return moment_of_means(self.name, self._statistic, grouping, self._errors, problem)
@@ -112,9 +120,15 @@ class KnownMean(SideInformation):
             columns, inside = self._columns(*(parts if other is problem else self._parts(other)))
             return CellRows.of(inside * (columns - mean), inside)
 
+        def membership(other: Problem) -> Tensor:
+            blank = mean.new_zeros(len(other.rows), parts[0].shape[1])
+            return self._columns(blank, self._members(other))[1]
+
         binary = problem.rows.mean(statistic * (1 - statistic) != 0) == 0
         variance = torch.where(binary & (mean > 0) & (mean < 1), mean * (1 - mean), torch.nan)
-        return Moment.of_cells(self.name, Cells(labels, mean, on), covariance, shares * variance)
+        return Moment.of_cells(
+            self.name, Cells(labels, mean, on, membership), covariance, shares * variance
+        )
 
     def rehearse(self, context: MomentContext) -> int | None:
         """Only read the columns of a table, since matching its labels needs all the rows."""
@@ -129,16 +143,18 @@ class KnownMean(SideInformation):
 
     def _parts(self, problem: Problem) -> tuple[Tensor, Tensor | None]:
         """Return the statistic and the membership, as their functions give them."""
-        statistic = self._statistic(problem)
+        return self._statistic(problem), self._members(problem)
+
+    def _members(self, problem: Problem) -> Tensor | None:
         if self.within is None:
-            return statistic, None
+            return None
         members = problem.column(self.within, f"`within` of {self.name}")
         if members.dtype != torch.bool and bool((members * (1 - members) != 0).any()):
             raise InputError(
                 f"`within` of {self.name} must return booleans, one column a group. "
                 "For group numbers, return one_hot(group, number_of_groups)."
             )
-        return statistic, members.double()
+        return members.double()
 
     def _width(self, statistics: int, groups: int = 1) -> int:
         """Return the number of means: each statistic in its own group, or each in every group."""

@@ -62,7 +62,12 @@ def moment_of_means(
         covariance = (means.new_tensor(errors_of(keys, errors, grouping)) * unit * sizes) ** 2
         covariance = covariance.diag()
     variance = torch.where(is_binary & (means > 0) & (means < 1), means * (1 - means), torch.nan)
-    cells = Cells(tuple(map(grouping.name, keys)), means, on)
+
+    def indicators(rows: Problem) -> Tensor:
+        cell, inside = membership(rows)
+        return CellRows(cell, inside.double(), torch.zeros_like(means)).dense()
+
+    cells = Cells(tuple(map(grouping.name, keys)), means, on, indicators)
     return Moment.of_cells(name, cells, covariance, sizes * variance)
 
 
