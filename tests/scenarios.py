@@ -2,6 +2,7 @@
 
 from unittest import mock
 
+import pandas as pd
 import torch
 from torch import nn
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
@@ -58,10 +59,11 @@ def cubed_residual(model, batch):
 KNOWN = eo.KnownMean(noise, 0.0)
 
 
-def fit(model, moments, data, group, loss=None, method=None, project=None, guard=True, **options):
-    corrector = eo.ControlVariateCorrector(
-        model, loss or nn.MSELoss(), moments, method=method, project=project, guard=guard
-    )
+def fit(model, moments, data, group, loss=None, **options):
+    own = {
+        key: options.pop(key) for key in ("method", "project", "guard", "sample") & options.keys()
+    }
+    corrector = eo.ControlVariateCorrector(model, loss or nn.MSELoss(), moments, **own)
     return corrector.fit(data, process_group=group, **options)
 
 
@@ -83,6 +85,29 @@ def weights_and_clusters_that_span_ranks(shard, group):
     data = (*regression(301), torch.arange(301) % 3 * 0.5, torch.arange(301) % 70)
     options = {"weights": lambda batch: batch[2], "clusters": lambda batch: batch[3]}
     return fit(linear(data), KNOWN, shard(data), group, **options)
+
+
+@scenario
+def tables_whose_labels_differ_between_ranks(shard, group):
+    data, regions = regression(301), ["North"] * 100 + ["South"] * 201
+    shares = eo.KnownShares({"south": "70%", "north": "30%"}, by="region")
+    means = eo.KnownMean(noise, {"South": 0.0, "North": 0.0}, by="region")
+    rows = shard((*data, pd.DataFrame({"region": regions})))
+    return fit(linear(data), [shares, means], rows, group, guard=False)
+
+
+@scenario
+def biased_sample(shard, group):
+    data = regression(301)
+    side = [eo.KnownMean(lambda b: b[1], 0.5), eo.KnownShares([3, 7], by=lambda b: b[0][:, 0] > 0)]
+    return fit(linear(data), side, shard(data), group, sample="biased")
+
+
+@scenario
+def biased_sample_of_a_network(shard, group):
+    data, side = regression(301), eo.KnownMean(lambda b: b[1], 0.5)
+    held_out = shard(regression(101, seed=1))
+    return fit(network(data), side, shard(data), group, sample="biased", validation=held_out)
 
 
 @scenario

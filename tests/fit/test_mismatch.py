@@ -93,9 +93,11 @@ def test_exchanged_binary_labels():
 
 
 def test_outputs_of_another_kind_than_the_loss_takes():
-    model, x, labels, loss = trained("classifier")
+    model, x, labels, _ = trained("classifier")
     assert_refused(model, (x, labels), nn.NLLLoss(), "not normalised")
-    assert_refused(nn.Sequential(model, nn.Softmax(1)), (x, labels), loss, "probabilities already")
+    _, x, y = regression()
+    model = nn.Sequential(models.linear_model(models.logistic(x, (y > 0).double())), nn.Sigmoid())
+    assert_refused(model, (x, y > 0), nn.BCEWithLogitsLoss(), "probabilities already")
 
 
 def test_the_verdict_is_saved_in_a_new_format(tmp_path):

@@ -68,6 +68,7 @@ def checked(proposal: Proposal, stepper: Stepper[LocalCurvature]) -> Proposal:
         shift=fraction * proposal.shift,
         risk=proposal.risk.shortened(fraction),
         notes=(*proposal.notes, _CUT.format(fraction)),
+        is_cut=True,
     )
 
 

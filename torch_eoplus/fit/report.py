@@ -20,8 +20,8 @@ from torch_eoplus.methods.objective import Objective, OperatingPoint
 from torch_eoplus.methods.sandwich import NOT_IDENTIFIED
 
 _ALTERED = (
-    "The projection or the validation data changed the shift, which an interval cannot account "
-    "for. Fit without `project` and `validation` to get one."
+    "The projection, the validation data or the last check changed the shift, which an interval "
+    "cannot account for. Fit without `project` and `validation`, or with guard=False, to get one."
 )
 _BEYOND_SAMPLING = 4
 """Finishing that removes under this multiple of the sampling noise is no sign of a slip."""
@@ -140,7 +140,8 @@ def _uncertainty(
     proposal, problem = accepted.proposal, stepper.task.problem
     if not isinstance(stepper.curvature, DenseCurvature):
         return NOT_IDENTIFIED
-    if proposal.minimum is not None or accepted.theta.allclose(proposal.theta, rtol=1e-6, atol=0):
+    is_whole = accepted.theta.allclose(proposal.theta, rtol=1e-6, atol=0)
+    if not proposal.is_cut and (proposal.minimum is not None or is_whole):
         found = estimator.uncertainty(proposal.point, moments.fit, moments.applied)
         # Around shrunk parameters, an interval would miss by their bias.
         return found if isinstance(found, str) else replace(found, centre=proposal.minimum)

@@ -124,7 +124,7 @@ def _would_overfit(trained: DenseCurvature) -> bool:
         return False
     learned = sum(p.numel() for p in problem.model.module.parameters() if p.requires_grad)
     is_ample = _observations(at) >= _AMPLE_ROWS * max(learned, len(at.theta))
-    if not is_ample and not _is_linear(at):
+    if not is_ample and not is_linear(at):
         return True
     is_head = not is_ample and learned > len(at.theta)
     scores = Scores(at)

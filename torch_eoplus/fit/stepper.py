@@ -50,6 +50,7 @@ class Proposal:
         shift: What the side information adds to it, in float64.
         point: Where the pooled terms led, and explicit moments are fitted.
         minimum: The corrected training minimum, if the proposal stops short of it on purpose.
+        is_cut: Whether the last check shortened the shift.
     """
 
     base: Tensor
@@ -59,6 +60,7 @@ class Proposal:
     validator: Validator | None
     notes: tuple[str, ...] = ()
     minimum: Tensor | None = None
+    is_cut: bool = False
 
     @property
     def theta(self) -> Tensor:

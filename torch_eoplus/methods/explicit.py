@@ -61,6 +61,7 @@ class ExplicitFit(MomentFit):
         squares = torch.cat([rows.mean(values.square()) for values in sample.values])
         informative = rows.mean(effective.square()) > rounding * squares
         mean, self.effective = sample.mean * informative, effective * informative
+        self.rows = rows = rows.paced_by(self.effective, slopes.total)
         covariance = rows.sampling_covariance(self.effective)
         self._varies = sample.varies(mean, covariance)
         self.evidence = sample.evidence(mean, covariance, rows.effective_count)
@@ -81,7 +82,7 @@ class ExplicitFit(MomentFit):
         ratio, error = self.rows.variance_ratio(remainder, self.sketch)
         imported = (coordinates * (self.sample.reference[columns][:, columns] @ coordinates)).sum()
         ratio += float(imported) / self._noise if self._noise > 0 else 0
-        units = self.rows.effective_count
+        units = self.rows.fitting_count
         # With no rows to spare the fit is perfect, and says nothing.
         gain = Gain(ratio * overfitting(units, fitted), error) if fitted + 2 < units else Gain()
         return Adjustment(matrix, self.curvature.sizes(matrix.T), gain)
@@ -116,7 +117,7 @@ class ExplicitFit(MomentFit):
     @cached_property
     def _regressors(self) -> Tensor:
         """zᵢ such that mean(gᵢzᵢᵀ) estimates the covariance of g and M̃."""
-        if not self.options.centred and self.rows.clusters is None:
+        if not self.options.centred and self.rows.are_independent:
             return self.effective
         sums = self.rows.cluster_sums(self.rows.centred(self.effective))
         return self.rows.centred(sums) * self._varies

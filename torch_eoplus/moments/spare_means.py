@@ -1,17 +1,18 @@
 """Known means that spare inputs carry over to the model's own predictions."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_eoplus.errors import InputError
+from torch_eoplus.errors import EOPlusError, InputError
 from torch_eoplus.moments.base import Moment, MomentContext
 from torch_eoplus.moments.cells import CellRows
 from torch_eoplus.moments.limits import check_size
 from torch_eoplus.numerics.spectrum import Spectrum
-from torch_eoplus.problem.data.tables import is_table
+from torch_eoplus.problem.data.tables import as_tensor, is_table
 from torch_eoplus.problem.problem import Problem
 
 
@@ -38,6 +39,8 @@ def with_spare_rows(
     membership = cells.membership
     in_sequences = isinstance(next(iter(home.batches)), tuple | list)
     data = (unlabeled,) if in_sequences and is_table(unlabeled) else unlabeled
+    if isinstance(data, tuple) and len(data) > 1 and is_table(data[1]):
+        data = (data[0], _filled(data[1]), *data[2:])
     spare = home.on(data, "unlabeled", weighted=None, labelled=False)
     check_size(moment.name, spare, moment.width)
     if spare.rows.effective_count < 2:
@@ -58,6 +61,14 @@ def with_spare_rows(
     if moment.reference_covariance is not None:
         covariance = covariance + moment.reference_covariance
     return Moment.of_cells(moment.name, replace(cells, on=on), covariance)
+
+
+def _filled(targets: Any) -> Any:
+    """Return zeros for targets that are all missing, which the reader would refuse."""
+    with suppress(EOPlusError):
+        values = as_tensor(targets, "`unlabeled`")
+        return torch.zeros_like(values) if bool(values.isnan().all()) else targets
+    return targets
 
 
 def _line(problem: Problem, statistic: Tensor) -> Tensor:

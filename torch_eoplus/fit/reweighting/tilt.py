@@ -17,6 +17,7 @@ FEWEST_IN_A_CELL = 5
 """With fewer rows, the claimed mean often lies outside them all, and no weights reach it."""
 _NEWTON_STEPS, _HALVINGS = 50, 30
 _SETTLED = 1e-15
+_LEAST_MASS = 0.5
 _COLLINEAR = 1e-10
 
 
@@ -96,7 +97,9 @@ def tilt(claims: Claims, options: BiasedSample) -> Tilt:
                 break
         else:
             break
-    factors = factors / total(shares @ factors).clamp(min=1e-300)
+    # Chasing a total that is out of reach can send every weight to zero.
+    mass = total(shares @ factors)
+    factors = factors / mass if mass > _LEAST_MASS else torch.ones_like(factors)
     return Tilt(claims, used, spread(multipliers), penalty, factors, free)
 
 
