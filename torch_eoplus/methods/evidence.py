@@ -18,6 +18,8 @@ _CONSTANT = 4e-6
 """A spread this far below the mean is float32 rounding, so the moment does not vary."""
 _VARIANCE_SLACK = 1.25
 """A claimed rate may imply this multiple of the variance seen, by chance alone."""
+_FEWEST_SPARE = 3
+"""With fewer units beyond the columns, Hotelling's test has all but no power."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,10 @@ class Evidence:
         """Return Hotelling's test of a zero mean, which tends to χ² as the units grow."""
         statistic, rank = self.statistic()
         spare = self.units - rank
+        if rank > 1 and spare < _FEWEST_SPARE:
+            # Too few units to judge the columns together, but enough to judge each alone.
+            columns = self.covariance.diagonal().nonzero()
+            return combined_p_value([self[column].p_value() for column in columns])
         if rank == 0 or spare < 1:
             return 1.0
         return float(special.fdtrc(rank, spare, statistic * spare / (rank * self.units)))
@@ -96,7 +102,8 @@ class MomentSample:
 
 def evidence_at(moment: Moment, at: Linearization) -> Evidence:
     """Return the evidence on a moment at a θ that has no sampling error."""
-    sample, rows = MomentSample([moment], at), at.problem.rows
+    sample = MomentSample([moment], at)
+    rows = sample.rows.paced_by(*sample.values)
     covariance = rows.sampling_covariance(sample.values[0])
     return sample.evidence(sample.mean, covariance, rows.effective_count)
 

@@ -1,5 +1,7 @@
 """The sandwich covariance of the corrected parameters."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -14,6 +16,7 @@ from torch_eoplus.methods.local_curvature import (
 from torch_eoplus.methods.moment_fit import overfitting
 from torch_eoplus.methods.objective import Objective, OperatingPoint
 from torch_eoplus.numerics.spectrum import Spectrum
+from torch_eoplus.problem.data.rows import Rows
 
 NOT_IDENTIFIED = (
     "The rows do not pin down these parameters, or the solve was damped, so an interval would "
@@ -38,9 +41,15 @@ _BLIND = 1e-4
 
 
 def sandwich(
-    point: OperatingPoint, explicit: tuple[ExplicitFit, Tensor] | None = None
+    point: OperatingPoint,
+    explicit: tuple[ExplicitFit, Tensor] | None = None,
+    balanced: Callable[[Tensor], tuple[Tensor, Tensor, int]] | None = None,
 ) -> Uncertainty | str:
-    """Return the covariance of the minimiser at `point` plus H·M̄, or why there is none."""
+    """Return the covariance of the minimiser at `point` plus H·M̄, or why there is none.
+
+    For reweighted rows, `balanced` maps their influence to the part that the weights hold fixed,
+    the covariance that the claims' own errors add, and the number of claims.
+    """
     curvature, objective, terms = point.curvature, point.objective, point.objective.terms
     if not isinstance(curvature, DenseCurvature) or not curvature.is_definite:
         return NOT_IDENTIFIED
@@ -54,30 +63,40 @@ def sandwich(
         bread = torch.linalg.pinv(whitened, hermitian=True)
         influence, imported = influence @ bread, bread @ imported @ bread
     fitted = len(terms)
+    if balanced is not None:
+        fixed, added, claims = balanced(influence)
+        influence, imported, fitted = influence - fixed, imported + added, fitted + claims
     if explicit is not None:
         fit, matrix = explicit
         coordinates = curvature.coordinates(matrix.T)
         influence = influence - fit.effective @ coordinates
         imported = imported + coordinates.T @ fit.sample.reference @ coordinates
         fitted += int(matrix.any(0).sum())
+    # Whitening spreads one persistent direction over all columns, so it is sought outside them.
+    rows = rows.paced_by(influence @ curvature.root, point.gradients.total)
     units = rows.effective_count
-    if rows.clusters is None:
-        leverage = curvature.leverage.mean(1)
+    leverage = curvature.leverage.mean(1)
+    # A row that alone sets a parameter, as in a category of one, is fitted with no residual.
+    if rows.clusters is None and bool(rows.mean(leverage > _MOST_LEVERAGE)):
+        imported = imported + _typical_covariance(curvature, leverage > _MOST_LEVERAGE)
+    if rows.are_independent:
         freedom, inflation = units - fitted - curvature.spectrum.rank / at.width, 1.0
-        # A row that alone sets a parameter, as in a category of one, is fitted with no residual.
-        if bool(rows.mean(leverage > _MOST_LEVERAGE)):
-            imported = imported + _typical_covariance(curvature, leverage > _MOST_LEVERAGE)
+    elif rows.clusters is not None and _has_blind_direction(curvature):
+        return _CLUSTER_EFFECTS
+    elif rows.timeline is not None:
+        # The fit draws on all waves, so it costs the slow ones leverage but no degrees of freedom.
+        leverage = _cluster_leverage(curvature, rows.as_clusters())
+        freedom, inflation = units - 1, (units - 1) / units
     else:
-        if _has_blind_direction(curvature):
-            return _CLUSTER_EFFECTS
-        leverage = _cluster_leverage(curvature)
+        leverage = _cluster_leverage(curvature, rows)
         absorbed = float(rows.mean(leverage)) * units
         freedom, inflation = units - fitted - max(absorbed, 1), (units - 1) / units
     if freedom < FEWEST_DEGREES:
         return _TOO_FEW
     # Residuals are smaller than the errors, the more so where a row or cluster has high leverage.
     influence = rows.centred(influence) / (1 - leverage.clamp(max=_MOST_LEVERAGE))[:, None]
-    inflation *= overfitting(units, fitted) * (1 + max(sum(h * t.optimism for h, t in terms), 0))
+    optimism = max(sum(h * term.optimism for h, term in terms), 0)
+    inflation *= overfitting(rows.fitting_count, fitted) * (1 + optimism)
     covariance = inflation * rows.sampling_covariance(influence) + imported
     free = len(at.theta) if curvature.face is None else len(curvature.face)
     return Uncertainty(
@@ -107,13 +126,13 @@ def _typical_covariance(curvature: LocalCurvature, chosen: Tensor | bool = True)
 def _has_blind_direction(curvature: LocalCurvature) -> bool:
     """Tell whether, in some direction, the fit has cancelled every cluster's error."""
     root = Spectrum(_typical_covariance(curvature), 1e-8).root
-    seen = curvature.rows.sampling_covariance(curvature.own_sketch @ root.T)
+    rows = Rows(curvature.rows.shares, curvature.rows.clusters, curvature.rows.ranks)
+    seen = rows.sampling_covariance(curvature.own_sketch @ root.T)
     return len(seen) > 0 and float(torch.linalg.eigvalsh(seen)[0]) < _BLIND
 
 
-def _cluster_leverage(curvature: LocalCurvature) -> Tensor:
+def _cluster_leverage(curvature: LocalCurvature, rows: Rows) -> Tensor:
     """Return for each row the part of its cluster's gradient that the fit has absorbed."""
-    rows = curvature.rows
     gradients = rows.cluster_sums(rows.centred(curvature.own_sketch))
     changes = torch.einsum("nr,rnk->nk", gradients, curvature.responses.double())
     curved = curvature.at.output_curvature.root_transposed(changes).square().sum(1, keepdim=True)

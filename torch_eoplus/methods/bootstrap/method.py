@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
-import torch
 from torch import Tensor
 
-from torch_eoplus.arguments import require_count
+from torch_eoplus.arguments import require_count, require_number
 from torch_eoplus.errors import InputError, InputTypeError
 from torch_eoplus.findings import Uncertainty
 from torch_eoplus.methods.base import Estimator, Method, Options
@@ -15,7 +14,6 @@ from torch_eoplus.methods.bootstrap.refits import ProximalRefit, Refit, Train, U
 from torch_eoplus.methods.bootstrap.regression import BootstrapFit
 from torch_eoplus.methods.bootstrap.replications import Replications
 from torch_eoplus.methods.bootstrap.resamples import Resamples
-from torch_eoplus.methods.feasible import FeasibleSteps
 from torch_eoplus.methods.local_curvature import DampedCurvature, DenseCurvature, LocalCurvature
 from torch_eoplus.methods.moment_fit import MomentFit
 from torch_eoplus.methods.objective import OperatingPoint
@@ -25,6 +23,8 @@ from torch_eoplus.problem.model.constraints import Constraint
 
 _FEWEST_BY_DEFAULT, _MOST_BY_DEFAULT, _FOR_EACH_MOMENT = 200, 2000, 20
 """With 20 replications a moment, estimating Ĥ adds about 5% to the variance that it leaves."""
+_SHORT_BLOCKS = 1.5
+"""Refits are shared, unless a candidate's persistence needs blocks this many times longer."""
 
 
 class Bootstrap(Method):
@@ -41,10 +41,19 @@ class Bootstrap(Method):
             eval mode and the resampled rows as one batch, and trains that copy in place or returns
             another model. By default the objective is minimised from the trained parameters.
         seed: Of the resamples, and of the global generators during each `refit`.
+        split: The paper's joint algorithm to the letter: refit on this share of each resample, and
+            choose H and a family's candidate by the loss on the rest. That is noisier, and slower.
     """
 
+    split_share: float | None = None
+
     def __init__(
-        self, *, replications: int | None = None, refit: Train | None = None, seed: int = 0
+        self,
+        *,
+        replications: int | None = None,
+        refit: Train | None = None,
+        seed: int = 0,
+        split: float | None = None,
     ) -> None:
         if replications is not None:
             replications = require_count("replications", replications)
@@ -52,6 +61,8 @@ class Bootstrap(Method):
             raise InputTypeError(f"refit is {refit!r}. Give a function (model, data) that trains.")
         self.replications, self.refit = replications, refit
         self.seed = require_count("seed", seed, 0)
+        if split is not None:
+            self.split_share = require_number("split", split, positive=True, below=1)
 
     @property
     def options(self) -> Options:
@@ -82,12 +93,12 @@ class _BootstrapEstimator(Estimator):
         """Score candidates by the held-out loss of the corrected refits.
 
         The paper splits a resample, and holds out one part. Given the data, that part is a fresh
-        draw from the rows, so its expected loss is the loss on all of them. Using that takes the
-        noise of the split out of the choice, and lets the other part be a whole resample.
+        draw from the rows, so its expected loss is the loss on all of them. The default uses that,
+        which takes the noise of the split out of the choice and lets whole resamples be refitted.
         """
         fit = self.fit(moments, keep=True)
         matrix = fit.adjust(fit.columns).matrix
-        change = 2 * (self._held_out_loss(fit.means, matrix) - self._uncorrected_loss)
+        change = 2 * fit.held_out.change(matrix, self.constraint)
         ratio = 1 + (change + fit.imported_risk(matrix)) / fit.noise if fit.noise > 0 else 1.0
         return fit, ratio * fit.inflation(len(fit.columns))
 
@@ -100,8 +111,8 @@ class _BootstrapEstimator(Estimator):
             return analytic
         fit = fit or self.fit([])
         assert isinstance(fit, BootstrapFit) and isinstance(curvature, DenseCurvature)
-        units = fit.rows.effective_count
-        spent = curvature.spectrum.rank / curvature.at.width if fit.rows.clusters is None else 1
+        units = fit.units
+        spent = curvature.spectrum.rank / curvature.at.width if fit.rows.are_independent else 1
         freedom = min(units - spent, fit.count - 1) - int(applied.any(0).sum())
         if not curvature.exact or freedom < FEWEST_DEGREES:
             return "There are too few replications or rows for an interval. Use more of them."
@@ -118,14 +129,14 @@ class _BootstrapEstimator(Estimator):
             return DenseCurvature(curvature.at, curvature.options)
         return curvature
 
-    def _replicate(self, width: int, keep: bool) -> Replications:
-        if self._replications is not None:
+    def _replicate(self, width: int, block: int, keep: bool) -> Replications:
+        if self._replications and block <= _SHORT_BLOCKS * self._replications.resamples.block:
             return self._replications
         method, curvature = self.method, self._curvature
         count = min(max(_FOR_EACH_MOMENT * width, _FEWEST_BY_DEFAULT), _MOST_BY_DEFAULT)
         count = method.replications or count
         require_enough(count, width)
-        resamples = Resamples(curvature.problem, method.seed)
+        resamples = Resamples(curvature.problem, method.seed, block, method.split_share)
         refit: Refit
         if method.refit is not None:
             refit = UserRefit(resamples, method.refit)
@@ -134,29 +145,9 @@ class _BootstrapEstimator(Estimator):
         else:
             assert isinstance(curvature, DenseCurvature)
             refit = WarmRefit(resamples, curvature, self.constraint)
+        keep = keep or resamples.is_split
         self._replications = Replications(resamples, refit, curvature, count, keep=keep)
         return self._replications
-
-    @cached_property
-    def _uncorrected_loss(self) -> float:
-        assert self._replications is not None
-        size = len(self.point.theta)
-        nothing = self.point.theta.new_zeros(self._replications.count + size, 0).double()
-        return self._held_out_loss(nothing, nothing[:size])
-
-    def _held_out_loss(self, means: Tensor, matrix: Tensor) -> float:
-        replications, constraint = self._replications, self.constraint
-        assert replications is not None
-        shares, objective = replications.resamples.problem.rows.shares, replications.refit.objective
-        feasible = FeasibleSteps(constraint, torch.clone, self.point.theta) if constraint else None
-        succeeded = [i for i in range(replications.count) if i not in replications.failures]
-        place = {index: position for position, index in enumerate(succeeded)}
-        total = matrix.new_zeros(())
-        for indices, thetas in replications:
-            moved = (thetas + means[[place[index] for index in indices]] @ matrix.T).to(thetas)
-            moved = feasible.project(moved) if feasible else moved
-            total += objective.values(moved, shares[None]).sum()
-        return float(replications.ranks.sum(total)) / len(succeeded)
 
 
 def require_enough(count: int, width: int) -> None:

@@ -3,7 +3,8 @@
 import copy
 import random
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -181,14 +182,12 @@ class UserRefit(Refit):
 
     def _one(self, replication: int) -> tuple[Tensor, str | None]:
         model, data, start = self._copy(), self.resamples.data(replication), self.problem.theta
-        # The problem's session restores these generators.
         seed = int(np.random.SeedSequence([self.resamples.seed, replication]).generate_state(1)[0])
-        for seed_generator in (random.seed, np.random.seed, torch.manual_seed):
-            seed_generator(seed)
-        try:
-            trained = self.train(model, data)
-        except Exception as error:
-            return start, f"`refit` raised {error!r}"
+        with _seeded(seed):
+            try:
+                trained = self.train(model, data)
+            except Exception as error:
+                return start, f"`refit` raised {error!r}"
         present = named_parameters(trained if isinstance(trained, nn.Module) else model)
         shapes = self.problem.space.shapes
         if any(name not in present or present[name].shape != shapes[name] for name in shapes):
@@ -210,6 +209,21 @@ class UserRefit(Refit):
                 trainable = isinstance(tensor, nn.Parameter)
                 memo[id(tensor)] = tensor if trainable else nn.Parameter(tensor.clone(), False)
             return copy.deepcopy(module, memo)
+
+
+@contextmanager
+def _seeded(seed: int) -> Iterator[None]:
+    """Seed the global generators. The problem's session restores those of the host.
+
+    Torch seeds every device, and a `refit` may use any, wherever the model is.
+    """
+    accelerator = torch.accelerator.current_accelerator(check_available=True)
+    kind = "cpu" if accelerator is None else accelerator.type
+    devices = range(0 if accelerator is None else torch.get_device_module(kind).device_count())
+    with torch.random.fork_rng(devices, device_type=kind):
+        for seed_generator in (random.seed, np.random.seed, torch.manual_seed):
+            seed_generator(seed)
+        yield
 
 
 def replications_at_once(resamples: Resamples) -> int:

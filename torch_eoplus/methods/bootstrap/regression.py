@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from torch_eoplus.methods.bootstrap.held_out import HeldOutLoss
 from torch_eoplus.methods.bootstrap.replications import Replications
 from torch_eoplus.methods.evidence import MOMENT_CUTOFF
 from torch_eoplus.methods.local_curvature import LocalCurvature
@@ -19,10 +20,14 @@ class BootstrapFit(MomentFit):
     """The regression of the refitted parameters on the resampled moments.
 
     Args:
-        replicate: Returns the replications, given the number of columns to fit.
+        replicate: Returns the replications, given the number of columns to fit and the periods
+            that a block needs.
 
     Attributes:
-        means: Each replication's M̄ less their mean, shape (B, m).
+        means: Each replication's M̄ less their mean, shape (B, m). Those of a part of a resample
+            are scaled to the whole's error, as all below are.
+        held_out: The loss of the corrected refits.
+        units: How many independent rows, clusters or blocks a resample has.
         sketch: Each one's θ less their mean, in the curvature's coordinates.
         noise: Twice the excess risk that resampling causes.
     """
@@ -31,15 +36,24 @@ class BootstrapFit(MomentFit):
         self,
         curvature: LocalCurvature,
         moments: Sequence[Moment],
-        replicate: Callable[[int], Replications],
+        replicate: Callable[[int, int], Replications],
     ) -> None:
         super().__init__(curvature, moments)
         sample, mean = self.sample, self.sample.mean
-        self.replications = replications = replicate(len(mean))
-        means, sketch, self._covariance = replications.summarise(moments, mean)
-        self.count = len(means)
+        self.rows = self.rows.paced_by(*sample.values, curvature.at.slopes)
+        self.replications = replications = replicate(len(mean), self.rows.block_length)
+        resamples, self.units = replications.resamples, self.rows.effective_count
+        if self.rows.timeline is not None:
+            self.units = min(self.units, self.rows.timeline.length / resamples.block)
+        means, sketch, covariance = replications.summarise(moments, mean)
+        self.count, self._covariance = len(means), covariance * resamples.share
         self._draws = Rows(mean.new_ones(self.count), None, Ranks(None, mean.device))
-        self.means, self.sketch = map(self._draws.centred, (means, sketch))
+        self.means, self.sketch = (
+            self._draws.centred(x) * resamples.share**0.5 for x in (means, sketch)
+        )
+        self.held_out = HeldOutLoss(
+            replications, means - mean if resamples.is_split else self.means
+        )
         self.noise = float(self.sketch.square().sum()) / self.count
         restrained = replications.refit.is_restrained and curvature.noise > self.noise
         self._seen = self.noise / curvature.noise if restrained else 1.0
@@ -47,13 +61,16 @@ class BootstrapFit(MomentFit):
         varies = sample.varies(mean, variance)
         self._variance = variance * varies * varies[:, None] + sample.reference
         # The variance is known only as well as both the rows and the replications allow.
-        units = 1 / (1 / self.count + 1 / self.rows.effective_count)
+        units = 1 / (1 / self.count + 1 / self.units)
         self.evidence = sample.evidence(mean, variance, units)
 
     def adjust(self, columns: Tensor) -> Adjustment:
         """Return the best H for some of the moments."""
         spectrum = Spectrum(self._variance[columns][:, columns], MOMENT_CUTOFF)
         matrix = -spectrum(self._covariance[:, columns])
+        if self.replications.resamples.is_split:
+            reference = self.sample.reference[columns][:, columns]
+            matrix = self.held_out.minimiser(matrix, columns, self.curvature, spectrum, reference)
         remainder, imported = self._errors(matrix, columns)
         ratio, error = self._draws.variance_ratio(remainder, self.sketch)
         ratio += float(imported.square().sum()) / self.noise if self.noise > 0 else 0
@@ -79,7 +96,7 @@ class BootstrapFit(MomentFit):
 
     def inflation(self, fitted: int) -> float:
         """Return the true variance over that seen, when `fitted` columns of H were estimated."""
-        return overfitting(self.count, fitted) * overfitting(self.rows.effective_count, fitted)
+        return overfitting(self.count, fitted) * overfitting(self.units, fitted)
 
     def _errors(self, matrix: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
         """Return the corrected replications, and a root of the covariance that H imports."""

@@ -23,6 +23,7 @@ class Replications:
 
     Attributes:
         failures: Why each failed refit failed, by replication, over all ranks.
+        uncorrected_loss: Their held-out loss, once some candidate has needed it.
     """
 
     def __init__(
@@ -37,11 +38,12 @@ class Replications:
         self.resamples, self.refit, self.count = resamples, refit, count
         self.ranks, self.theta = curvature.problem.ranks, curvature.at.theta
         self.failures: dict[int, str] = {}
+        self.uncorrected_loss: float | None = None
         self._own = range(self.ranks.rank, count, self.ranks.size)
         self._basis = curvature.product(curvature.directions.double())
         if keep and count * len(self.theta) > MOST_KEPT_VALUES * self.ranks.size:
             raise LimitError(
-                f"Selecting among candidates keeps {count:,} refits of {len(self.theta):,} "
+                f"A family or `split` keeps {count:,} refits of {len(self.theta):,} "
                 f"parameters; the limit is {MOST_KEPT_VALUES:,} values a process. "
                 "Select fewer `parameters`, or use Analytic()."
             )

@@ -1,13 +1,13 @@
 """Seeded resamples of the rows, which do not depend on batching or on the number of ranks."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_eoplus.errors import UnsupportedError
+from torch_eoplus.errors import InputError, UnsupportedError
 from torch_eoplus.problem.data import trees
 from torch_eoplus.problem.data.trees import Batch
 from torch_eoplus.problem.problem import Problem
@@ -16,42 +16,70 @@ from torch_eoplus.problem.problem import Problem
 class Resamples:
     """Draws rows, or whole clusters, with replacement. A drawn row keeps its sampling weight.
 
+    Args:
+        block: In time order, how many periods in a row are drawn together. The series is taken
+            as a circle, so that its ends are drawn as often as its middle.
+        split: The share of each resample to refit on, if the rest is to be held out.
+
     Attributes:
+        share: The exact share of a resample that is refitted on.
         problem: The problem on the rows of every rank, so that a refit needs no communication.
     """
 
-    def __init__(self, sharded: Problem, seed: int) -> None:
-        self.seed, self.problem = seed, sharded
+    def __init__(
+        self, sharded: Problem, seed: int, block: int = 1, split: float | None = None
+    ) -> None:
+        self.seed, self.problem, self.block, self.is_split = seed, sharded, block, split is not None
         if sharded.ranks.size > 1:
-            own: Iterable[Batch] = [] if sharded.batches.borrowed else sharded.batches
-            shards = sharded.ranks.gather([trees.map_tensors(_compact, batch) for batch in own])
+            own = () if sharded.batches.borrowed else sharded.batches.placed_pieces()
+            shards = sharded.ranks.gather([piece.compact() for piece in own])
             batches = (batch for shard in shards for batch in shard)
             self.problem = sharded.on(batches, sharded.name, local=True)
         rows = self.problem.rows
         self._present = rows.shares > 0
         every = torch.arange(len(rows), device=rows.shares.device)
         units = every if rows.clusters is None else rows.clusters
+        units = units if rows.timeline is None else rows.timeline.periods
         known, self._unit = units[self._present].unique(return_inverse=True)
         self._units = len(known)
-
-    def counts(self, replications: Sequence[int]) -> Tensor:
-        """Return how often each row is drawn, shape (replications, rows)."""
-        size, present = self._units, self._present
-        generators = (np.random.default_rng([self.seed, index]) for index in replications)
-        draws = [np.bincount(one.integers(size, size=size), minlength=size) for one in generators]
-        counts = self._unit.new_zeros(len(draws), len(present))
-        counts[:, present] = torch.from_numpy(np.stack(draws)).to(counts)[:, self._unit]
-        return counts
+        self._cut = round((split or 1) * self._units)
+        if split is not None and not 1 < self._cut < self._units:
+            raise InputError(
+                f"split={split} of {self._units} rows or clusters leaves too few in one part. "
+                "Give a share nearer to 0.5, or leave `split` out."
+            )
+        self.share = self._cut / self._units
 
     def shares(self, replications: Sequence[int]) -> Tensor:
-        """Return each row's share of a resample's means, shape (replications, rows)."""
-        weights = self.counts(replications) * self.problem.rows.shares
-        return weights / weights.sum(1, keepdim=True)
+        """Return each row's share of the means that are refitted on, shape (replications, rows)."""
+        return self._shares(replications, slice(self._cut))
+
+    def held_out_shares(self, replications: Sequence[int]) -> Tensor:
+        """Return the same for the other part; with no split its expectation, which is all rows."""
+        if not self.is_split:
+            return self.problem.rows.shares.expand(len(replications), -1)
+        return self._shares(replications, slice(self._cut, None))
 
     def data(self, replication: int) -> Batch:
         """Return a resample as one batch, in the order of the rows."""
-        counts = self.counts([replication])[0]
+        counts = self._counts([replication], slice(self._cut))[0]
         return trees.take(self._table, torch.repeat_interleave(counts))
+
+    def _shares(self, replications: Sequence[int], part: slice) -> Tensor:
+        weights = self._counts(replications, part) * self.problem.rows.shares
+        return weights / weights.sum(1, keepdim=True)
+
+    def _counts(self, replications: Sequence[int], part: slice) -> Tensor:
+        """Return how often each row is among a part of the draws, shape (replications, rows)."""
+        draws = [np.bincount(self._draws(i)[part], minlength=self._units) for i in replications]
+        counts = self._unit.new_zeros(len(draws), len(self._present))
+        counts[:, self._present] = torch.from_numpy(np.stack(draws)).to(counts)[:, self._unit]
+        return counts
+
+    def _draws(self, replication: int) -> np.ndarray:
+        size, generator = self._units, np.random.default_rng([self.seed, replication])
+        starts = generator.integers(size, size=(-(-size // self.block), 1))
+        return (starts + np.arange(self.block)).ravel()[:size] % size
 
     @cached_property
     def _table(self) -> Batch:
@@ -64,8 +92,3 @@ class Resamples:
                 "padded to one shape, or leave `refit` out."
             )
         return trees.concatenate(batches)
-
-
-def _compact(tensor: Tensor) -> Tensor:
-    """Return a copy on the CPU, since pickling a view sends all that it is a view of."""
-    return tensor.cpu().clone()

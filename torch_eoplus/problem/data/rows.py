@@ -79,6 +79,13 @@ class Rows:
         """Whether each row is a unit of its own, with no cluster and no place in time."""
         return self.clusters is None and self.timeline is None
 
+    @property
+    def block_length(self) -> int:
+        """For paced rows, how many periods make one independent piece. Otherwise 1."""
+        if self.timeline is None or self._band is None:
+            return 1
+        return round(self.timeline.length / self._band.count)
+
     def paced_by(self, *series: Tensor) -> Self:
         """Return these rows with the counts that hold for some (rows, a) values in time order.
 
