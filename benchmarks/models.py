@@ -61,6 +61,7 @@ def train(
     validation: Data,
     batch: int = 64,
     weight_decay: float = 0.0,
+    penalty: Callable[[nn.Module], Tensor] | None = None,
 ) -> nn.Module:
     """Train a copy with Adam at 3e-3, and keep its best epoch, with a patience of 20."""
     model = copy.deepcopy(model)
@@ -69,7 +70,8 @@ def train(
     for _ in range(1000):
         for rows in torch.randperm(len(data[0])).split(batch):
             optimizer.zero_grad()
-            loss(model(data[0][rows]), data[1][rows]).backward()
+            value = loss(model(data[0][rows]), data[1][rows])
+            (value + penalty(model) if penalty else value).backward()
             optimizer.step()
         with torch.no_grad():
             score = float(loss(model(validation[0]), validation[1]))

@@ -53,7 +53,7 @@ class Population:
         frame = self.frame.iloc[index.numpy()].reset_index(drop=True)
         return self.inputs[index], self.targets[index], frame
 
-    def draw(self, scheme: str, *sizes: int) -> list[Survey]:
+    def draw(self, scheme: str, *sizes: int, strength: float = 1.0) -> list[Survey]:
         """Return surveys whose people answer with a chance that depends on the scheme."""
         y = self.targets[:, 0]
         a, b = (datasets.standardised(torch.tensor(self.frame[by].to_numpy("f"))) for by in "ab")
@@ -64,7 +64,9 @@ class Population:
             "undescribed": y + 0.7 * y.abs() + 0.7 * y * self.inputs[:, -1].clamp(-2, 2),
             "random": 0 * y,
         }[scheme]
-        index = torch.multinomial((eagerness - 1).sigmoid(), sum(sizes), replacement=True)
+        index = torch.multinomial(
+            (strength * eagerness - 1).sigmoid(), sum(sizes), replacement=True
+        )
         return [self.rows(part) for part in index.split(sizes)]
 
 
@@ -109,3 +111,28 @@ def retrained(
     model = models.train(copy.deepcopy(start), loss, train, validation, weight_decay=decay)
     with torch.no_grad():
         return model, float(loss(model(validation[0]), validation[1]))
+
+
+def matched(
+    start: nn.Module,
+    people: Population,
+    data: Survey,
+    held_out: Survey,
+    spare: Survey,
+    decay: float,
+    strength: float,
+) -> nn.Module:
+    """Train afresh with a penalty on the gaps between mean predictions and the known means."""
+    bands = [
+        (spare[2][by] == band, own.y.mean())
+        for by in "ab"
+        for band, own in people.frame.groupby(by)
+    ]
+    members = torch.tensor(np.stack([inside for inside, _ in bands])).float()
+    means, sizes = torch.tensor([mean for _, mean in bands]), members.sum(1)
+
+    def penalty(model: nn.Module) -> Tensor:
+        gaps = members @ model(spare[0])[:, 0] / sizes - means
+        return strength * (sizes / sizes.sum()) @ gaps.square()
+
+    return models.train(start, nn.MSELoss(), data[:2], held_out[:2], 64, decay, penalty)
