@@ -16,6 +16,7 @@ from torch_eoplus.moments.noise import IndependentNoise, SymmetricNoise
 from torch_eoplus.moments.predictions import InvariantMean, PredictionPowered
 from torch_eoplus.moments.robust import LossCovariance, TailWeighted
 from torch_eoplus.moments.tables.shares import KnownShares
+from torch_eoplus.moments.uneven import UnevenNoise
 from torch_eoplus.problem.losses.decisions import Decision, NewsvendorLoss, PinballLoss
 
 __all__ = [
@@ -49,5 +50,6 @@ __all__ = [
     "TailProbability",
     "TailWeighted",
     "TopRows",
+    "UnevenNoise",
     "projections",
 ]
