@@ -65,7 +65,7 @@ def test_repeats_in_a_cluster_do_not_narrow_the_interval(fitted):
 def test_a_classifier_and_a_metric_that_is_a_table():
     inputs, labels = torch.randn(200, 2), torch.randint(3, (200,))
     model, loss = nn.Linear(2, 3), nn.CrossEntropyLoss()
-    correction = eo.ControlVariateCorrector(model, loss, []).fit((inputs, labels), finish=True)
+    correction = eo.ControlVariateCorrector(model, loss, [], finish=True).fit((inputs, labels))
     hits = (model(inputs).argmax(1) == labels).sum()
     found = compare(correction, model, loss, (inputs, labels), MulticlassConfusionMatrix(3))
     assert found.before["MulticlassConfusionMatrix"].trace() == hits
