@@ -149,6 +149,24 @@ def test_a_loss_that_couples_rows_is_refused_whichever_row_shows_it(loss, row):
         eo.ControlVariateCorrector(nn.Linear(2, 1).double(), loss, []).fit((x, y))
 
 
+def by_their_count(output, target):
+    return errors(output, target) * (1 - target / (1 + target.sum()))
+
+
+def around_their_mean(output, target):
+    mean = (output[:, 0] * target).sum() / target.sum().clamp(min=1)
+    return output[:, 0] ** 2 + target * (output[:, 0] - mean).square()
+
+
+@pytest.mark.parametrize("loss", [by_their_count, around_their_mean])
+def test_coupling_among_two_ordinary_rows_is_refused(loss):
+    model, x = nn.Linear(1, 1, bias=False).double(), torch.linspace(1, 9, 90).double()[:, None]
+    nn.init.ones_(model.weight)
+    y = torch.isin(torch.arange(90), torch.tensor([70, 71])).long()
+    with pytest.raises(eo.EOPlusError, match="couples rows"):
+        eo.Influence(model, loss, (x, y))
+
+
 def test_coupling_that_only_the_test_rows_show_is_refused():
     x, y = rare_classes()
     influence = eo.Influence(nn.Linear(2, 1).double(), by_the_largest, (x, 0 * y))

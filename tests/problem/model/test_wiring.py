@@ -61,6 +61,13 @@ def test_weight_decay_leaves_alone_what_the_loss_does_not_reach(name):
     assert checks.gradients(influence).shape == (60, 11)
 
 
+def test_a_selection_that_the_output_does_not_depend_on_is_refused():
+    model = Network(lambda m, h: m.head(h))
+    corrector = eo.ControlVariateCorrector(model, MSE, [], parameters="other", weight_decay=0.1)
+    with pytest.raises(eo.EOPlusError, match="does not depend on the selected"):
+        corrector.fit(table())
+
+
 def test_a_layer_that_only_a_late_batch_reaches_is_kept():
     model = Network(lambda m, h: m.other(h) if h.ndim == 3 else m.head(h)[:, None])
     (x, y), (late, _) = table(), table()

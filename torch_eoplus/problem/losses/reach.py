@@ -7,6 +7,7 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
+from torch_eoplus.errors import InputError
 from torch_eoplus.problem.data.forward import Forward, default_forward, output_and_target
 from torch_eoplus.problem.data.ranks import Ranks
 from torch_eoplus.problem.data.trees import Batch, plain_rows, take
@@ -26,10 +27,13 @@ def leave_out_unreached(
     if own is None and forward is default_forward and is_plain_stack(model.module):
         return
 
+    connected: list[bool] = []
+
     def unreached(names: set[str], batch: Batch) -> set[str]:
         leaves = {name: model.current(name).detach().requires_grad_() for name in names}
         with model.at(leaves) as module:
             result, target = output_and_target(forward, module, batch)
+        connected.append(result.requires_grad)
         with suppress(Exception), warnings.catch_warnings(action="ignore"):
             result = result if own is None else own(result, target)  # A fault is explained later.
         return names - _marked(result, leaves)
@@ -42,6 +46,11 @@ def leave_out_unreached(
         waiting = waiting and unreached(waiting, batch)
         if not waiting:
             break
+    if not any(ranks.gather(any(connected))):
+        raise InputError(
+            f"The output does not depend on the selected parameters, such as {min(waiting)}, so "
+            "only weight decay would move them. Select those that this loss trained."
+        )
     reached = set(model.parameters) - set.intersection(*ranks.gather(waiting))
     model.select(reached or model.parameters)
 

@@ -15,13 +15,8 @@ from torch_eoplus.problem.data.rows import Rows
 from torch_eoplus.problem.losses.decisions import NewsvendorLoss, PinballLoss, align_target
 from torch_eoplus.problem.losses.divisors import class_weights
 from torch_eoplus.problem.losses.padding import Padding, Shapes, has_classes_last
-from torch_eoplus.problem.losses.row_forms import (
-    Pair,
-    RowForm,
-    find_row_form,
-    require_row_form,
-    shares_outputs,
-)
+from torch_eoplus.problem.losses.row_check import Pair, find_row_form, require_row_form
+from torch_eoplus.problem.losses.row_forms import RowForm, shares_outputs
 from torch_eoplus.problem.model.calls import Sources
 
 Loss = Callable[..., Tensor]
