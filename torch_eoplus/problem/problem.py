@@ -23,7 +23,7 @@ from torch_eoplus.problem.data.tables import require_finite
 from torch_eoplus.problem.data.timeline import require_stretches
 from torch_eoplus.problem.data.trees import Batch
 from torch_eoplus.problem.losses.adapting import adapted
-from torch_eoplus.problem.losses.reach import leave_out_unreached
+from torch_eoplus.problem.losses.reach import reached_parameters
 from torch_eoplus.problem.losses.row_loss import Loss, RowLoss
 from torch_eoplus.problem.model.frozen_body import FrozenBody
 from torch_eoplus.problem.model.functional import FunctionalModel, Point
@@ -79,7 +79,7 @@ class Problem:
             with explaining("On data, the model", partial(self._how_called, first)):
                 self.forward, loss = adapted(self.model, self.forward, loss, first)
                 if weight_decay and not keeps_unreached:
-                    leave_out_unreached(self.model, self.forward, loss, self.batches, self.ranks)
+                    self.model.select(self._reached(loss))
             self.space, self.theta = self.model.space, self.model.read_theta()
             pairs = self._predict()
             self.loss = RowLoss(loss, pairs[0][0])
@@ -157,6 +157,13 @@ class Problem:
         """Return one batch's output and target at `theta`. Differentiable with `torch.func`."""
         with self.model.at(theta) as module:
             return self._padding(*output_and_target(self.forward, module, batch))
+
+    def reached(self) -> set[str]:
+        """Return the names of the selected parameters that some row's loss depends on."""
+        return self._reached(self.loss.original)
+
+    def _reached(self, loss: Loss) -> set[str]:
+        return reached_parameters(self.model, self.forward, loss, self.batches, self.ranks)
 
     def outputs_at(self, theta: Tensor) -> Tensor:
         """Return the outputs of all of this rank's rows."""

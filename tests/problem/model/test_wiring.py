@@ -61,6 +61,16 @@ def test_weight_decay_leaves_alone_what_the_loss_does_not_reach(name):
     assert checks.gradients(influence).shape == (60, 11)
 
 
+def test_steps_that_regularise_leave_an_unused_layer_alone():
+    model, x = Network(lambda m, h: m.head(h)), torch.randn(150, 3)
+    y = x[:, :1] + torch.randn(150, 1)
+    model.body.weight.data *= 10  # So rough that the steps with a penalty do best.
+    corrector = eo.ControlVariateCorrector(model, MSE, [], finish=True)
+    shift = corrector.fit((x[:100], y[:100]), validation=(x[100:], y[100:])).shift
+    assert shift["head.weight"].any()
+    assert not shift["other.weight"].any()
+
+
 def test_a_selection_that_the_output_does_not_depend_on_is_refused():
     model = Network(lambda m, h: m.head(h))
     corrector = eo.ControlVariateCorrector(model, MSE, [], parameters="other", weight_decay=0.1)

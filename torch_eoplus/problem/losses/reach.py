@@ -19,13 +19,13 @@ from torch_eoplus.problem.model.functional import FunctionalModel
 from torch_eoplus.problem.model.trials import FEW_ROWS
 
 
-def leave_out_unreached(
+def reached_parameters(
     model: FunctionalModel, forward: Forward, loss: Loss, batches: Iterable[Batch], ranks: Ranks
-) -> None:
-    """Unselect them. A few rows usually reach everything; otherwise all the rows are tried."""
+) -> set[str]:
+    """Return the names of the others. A few rows usually reach them all, or all rows are tried."""
     own = None if family_of(loss) else placed_beside(model, loss)
     if own is None and forward is default_forward and is_plain_stack(model.module):
-        return
+        return set(model.parameters)
 
     connected: list[bool] = []
 
@@ -49,10 +49,10 @@ def leave_out_unreached(
     if not any(ranks.gather(any(connected))):
         raise InputError(
             f"The output does not depend on the selected parameters, such as {min(waiting)}, so "
-            "only weight decay would move them. Select those that this loss trained."
+            "only a penalty would move them. Select those that this loss trained."
         )
     reached = set(model.parameters) - set.intersection(*ranks.gather(waiting))
-    model.select(reached or model.parameters)
+    return reached or set(model.parameters)  # A hinge that all rows satisfy sends nothing back.
 
 
 def _marked(result: Tensor, leaves: dict[str, Tensor]) -> set[str]:
