@@ -97,6 +97,8 @@ def _validated(proposal: Proposal, task: Task) -> Accepted:
             kept, ratio = fraction, proposal.risk.shortened(fraction).ratio
             break
     verb = f"allow {kept:.0%} of" if kept else "refuse"
-    notes = (f"The validation data {verb} the shift: all of it raises their loss.",) * (kept < 1)
+    notes = (f"The validation data {verb} the shift: all of it clearly raises their loss.",) * (
+        kept < 1
+    )
     theta = validator.theta if task.guard else whole
     return Accepted(proposal, theta, ratio, validator.path, notes)
