@@ -1,4 +1,4 @@
-"""Reweighting's own accuracy and cost: against `ipfn`, the intervals' coverage, and a million rows."""
+"""Reweighting's accuracy and cost: against `ipfn`, the intervals' coverage, and a million rows."""
 
 import contextlib
 import io

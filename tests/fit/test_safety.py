@@ -92,3 +92,13 @@ def test_a_single_wrong_cell_is_named():
         (source,) = fit(model, side, (x, y, group)).findings.sources
         assert source.status == "contradicted"
         assert ("group 2 is claimed to be 0.9" in source.note) == named == bool(source.note)
+
+
+def test_a_standardised_category_that_the_sample_missed_gets_no_weight():
+    _, x, y = regression()
+    x = torch.cat([x, torch.full_like(x[:, :1], -0.02)], dim=1)  # It is 50 in one row of 2,500.
+    model = models.linear_model(models.least_squares(x, y))
+    shift = fit(
+        model, eo.KnownMean(lambda b: b[1] - b[0][:, :3].sum(1), 0.1), (x, y), guard=False
+    ).shift
+    assert abs(50 * shift["weight"][0, -1]) < 1.1 * abs(shift["bias"]) > 0.01
