@@ -8,8 +8,7 @@ from statsmodels.sandbox.regression.gmm import GMM
 from torch import Tensor, nn
 
 import torch_eoplus as eo
-from benchmarks import models, report
-from examples import quickstart
+from benchmarks import census_bands, models, report
 
 BIASES = (0.0, 0.05, 0.1, 0.125, 0.15, 0.175, 0.2, 0.25, 0.3, 0.5, 1.0)
 
@@ -17,7 +16,7 @@ BIASES = (0.0, 0.05, 0.1, 0.125, 0.15, 0.175, 0.2, 0.25, 0.3, 0.5, 1.0)
 class LinearStudy:
     """Log income on education, experience and its square, in float64."""
 
-    def __init__(self, census: quickstart.Census) -> None:
+    def __init__(self, census: census_bands.Census) -> None:
         self.census = census
         self.inputs = torch.cat([census.inputs, census.inputs[:, 1:].square()], dim=1).double()
         self.income = census.income.double()
@@ -88,14 +87,14 @@ class LinearStudy:
         return {name: values[1:] for name, values in columns.items()}  # The first warms up.
 
 
-def network_draws(census: quickstart.Census, seeds: range) -> dict[str, list[float]]:
-    """Return the quickstart's excess risks: plain, control, and corrected at each bias."""
+def network_draws(census: census_bands.Census, seeds: range) -> dict[str, list[float]]:
+    """Return an MLP's excess risks: plain, control, and corrected at each bias."""
     population = (census.inputs, census.income)
-    floor = models.squared_error(quickstart.fit_everyone(census), population)
+    floor = models.squared_error(census_bands.fit_everyone(census), population)
     columns: dict[str, list[float]] = {}
     for seed in seeds:
-        survey = quickstart.draw_survey(census, seed)
-        model = quickstart.train(*survey[:2])
+        survey = census_bands.draw_survey(census, seed)
+        model = census_bands.train(*survey[:2])
         cases = {"control": [], **{f"{b:g}": census.published_means(b) for b in BIASES[::2]}}
         columns.setdefault("before", []).append(models.squared_error(model, population) - floor)
         for name, moments in cases.items():
@@ -112,7 +111,7 @@ def main() -> None:
     parser.add_argument("--draws", type=int, default=2000)
     arguments = parser.parse_args()
     torch.set_num_threads(1)
-    run, census = report.Run("census", arguments), quickstart.load_census()
+    run, census = report.Run("census", arguments), census_bands.load_census()
     study = LinearStudy(census)
 
     def seeds(divisor: int) -> range:

@@ -83,10 +83,11 @@ def _test_loss(findings: Findings, moves: bool) -> str:
             "never negative."
         )
     ratio, (low, high) = findings.loss_ratio, findings.loss_ratio_interval
+    caveat = " That is for the reweighted rows, which may vary less than the population."
     return (
         f"Expect {abs(1 - ratio):.1%} {'less' if ratio <= 1 else 'more'}: a ratio of {ratio:.3f}, "
         f"with a 90% interval of {low:.3f} to {high:.3f}."
-    )
+    ) + caveat * (findings.balance is not None)
 
 
 def _weights(balance: Balance, rows: int) -> str:

@@ -61,7 +61,7 @@ def report(task: Task, start: Stepper[LocalCurvature], weights: Tilt, fit: Follo
     )
     names = dict.fromkeys(weights.claims.sources)
     sources = [SourceReport(name, "used" if moves else "no_gain", 1.0, 0.0) for name in names]
-    warnings = finishing_warning(start, start.curvature.at.theta)
+    warnings = finishing_warning(start, start.curvature.at.theta) if fit.minimum else ()
     findings = Findings(
         verdict="improves" if moves else "no_gain",
         risk_ratio=noise / (noise + 2 * fall) if fall > 0 else 1.0,
