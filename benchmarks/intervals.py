@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import ppi_py
@@ -10,9 +9,9 @@ import torch
 from torch import Tensor, nn
 
 import torch_eoplus as eo
-from benchmarks import datasets, models, report, teachers
+from benchmarks import census_bands, datasets, models, report, teachers
 from benchmarks.census import LinearStudy
-from examples import quickstart
+from benchmarks.time_order import limits
 
 Fit = Callable[[bool | None], eo.Correction]
 """Returns the correction with the guard on or off, or for None the control."""
@@ -71,12 +70,6 @@ def _fitter(
     return fit
 
 
-def limits(correction: eo.Correction) -> Tensor:
-    """Return shape (2, p)."""
-    pairs = correction.confidence_intervals().values()
-    return torch.cat([torch.stack(pair).flatten(1) for pair in pairs], dim=1)
-
-
 def draws(draw: Draw, seeds: range) -> dict[str, list[float]]:
     """Return coverage on every draw; the guard and the widths take the first quarter."""
     columns: dict[str, list[float]] = {}
@@ -96,21 +89,20 @@ def draws(draw: Draw, seeds: range) -> dict[str, list[float]]:
 def main() -> None:
     """Run the benchmark."""
     parser = report.parser(__doc__)
-    parser.add_argument("--data", type=Path, required=True, help="the folder of real data")
+    datasets.add_argument(parser)
     parser.add_argument("--first-seed", type=int, default=100_000)
     parser.add_argument("--draws", type=int, default=2000)
     arguments = parser.parse_args()
     torch.set_num_threads(1)
-    inputs, *rest = teachers.alphafold(arguments.data)
-    galaxies = torch.tensor(
-        datasets.read(arguments.data, "ppi_galaxies")[["Yhat", "Y", "Yhat"]].to_numpy()
-    )
     cases = {
-        "Known means, census": partial(known_means, LinearStudy(quickstart.load_census())),
+        "Known means, census": partial(known_means, LinearStudy(census_bands.load_census())),
         "Known mean, 80 clusters": clustered,
-        "Teacher, alphafold": partial(taught, (inputs[:, :1], *rest)),
-        "Teacher, galaxies": partial(taught, tuple(galaxies.T)),
     }
+    if arguments.data is not None:
+        inputs, *rest = teachers.alphafold(arguments.data)
+        galaxies = datasets.read(arguments.data, "ppi_galaxies")[["Yhat", "Y", "Yhat"]].to_numpy()
+        cases["Teacher, alphafold"] = partial(taught, (inputs[:, :1], *rest))
+        cases["Teacher, galaxies"] = partial(taught, tuple(torch.tensor(galaxies).T))
     run, rows = report.Run("intervals", arguments), []
     for name, draw in cases.items():
         found = run.case(

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from torch_eoplus.arguments import require_function
 from torch_eoplus.moments.base import MomentContext
@@ -16,6 +17,7 @@ from torch_eoplus.moments.terms import GradientShaped, RowObjective, Term
 from torch_eoplus.problem.data import trees
 from torch_eoplus.problem.data.columns import RowFunction
 from torch_eoplus.problem.data.forward import output_and_target
+from torch_eoplus.problem.data.rows import Rows
 from torch_eoplus.problem.data.tables import require_finite
 from torch_eoplus.problem.data.trees import Batch
 from torch_eoplus.problem.derivatives.row_gradients import RowGradients
@@ -58,31 +60,34 @@ class UnevenNoise(GradientShaped):
         if bool((home.rows.mean(errors.abs()) <= 30 * torch.finfo(theta.dtype).eps * size).all()):
             return []
         features = self._features(home, context.linearization.outputs)
-        weighting = _Weighting(context, features)
+        weighting, width = _Weighting(context, features), features.shape[1]
         at_home = weighting.on(home, features, errors)
 
         def on(problem: Problem) -> RowObjective:
             if problem is home:
                 return at_home
             outputs = problem.outputs_at(theta)
-            features = self._features(problem, outputs)
+            features = self._features(problem, outputs, width)
             return weighting.on(problem, features, residuals(problem, outputs))
 
         # The shift lies along a few directions, where an early cut would cost a third of the gain.
         return [Term(on, bounds=(0.0, 1.0), reweights=True, latest_cut=math.inf)]
 
-    def _features(self, problem: Problem, outputs: Tensor) -> Tensor:
-        label = f"`features` of {self.name}"
-        if self.features is None:
-            given = problem.evaluate(
-                lambda m, b: _model_inputs(problem, m, b), problem.theta, label
-            )
-        else:
-            given = problem.column(self.features, label)
-            require_finite(given, f"The result of {label}")
-        flat = outputs.reshape(len(outputs), -1)
+    def _features(self, problem: Problem, outputs: Tensor, width: int | None = None) -> Tensor:
+        """Return the outputs and the features. Inputs of varying length are padded to one width."""
+        flat = outputs.reshape(len(outputs), -1).double()
         levels = flat if flat.shape[1] <= _MOST_SPREADS else flat.mean(1, keepdim=True)
-        return torch.cat([given.double(), levels.double()], dim=1)
+        if self.features is not None:
+            label = f"`features` of {self.name}"
+            parts = [problem.column(self.features, label).double()]
+            require_finite(parts[0], f"The result of {label}")
+        else:
+            with torch.no_grad(), problem.model.at(problem.theta) as model:
+                parts = [_model_inputs(problem, model, batch) for batch in problem.batches]
+        widest = max(problem.ranks.gather(max(part.shape[1] for part in parts)))
+        wanted = widest if width is None else width - levels.shape[1]
+        given = torch.cat([functional.pad(part, (0, wanted - part.shape[1])) for part in parts])
+        return torch.cat([levels, given], dim=1)
 
 
 @dataclass(frozen=True)
@@ -134,14 +139,11 @@ class _Weighting:
         if sizes.shape[1] > _MOST_SPREADS or problem.loss.family != "elementwise":
             sizes, leverage = sizes.mean(1, keepdim=True), leverage.sum(1, keepdim=True)
 
-        present, keys = rows.shares > 0, errors.sum(1)
-        known = rows.ranks.concatenate(keys[present]).unique()
-        self.edges = (known[1:] + known[:-1]) / 2
-        turns = torch.searchsorted(self.edges, keys) // _FOLDS
-        chosen = present & (turns % math.ceil(len(known) / _MOST_ROWS) == 0)
+        turns = _places(rows, errors) // _FOLDS
+        chosen = (rows.shares > 0) & (turns % math.ceil(rows.count / _MOST_ROWS) == 0)
         folds, inputs, outputs = (
             rows.ranks.concatenate(column[chosen]).cpu().numpy()
-            for column in (self._folds(problem, errors), features, sizes)
+            for column in (_folds(rows, errors), features, sizes)
         )
         self.spreads = [
             [Spread.learn(inputs[folds != fold], one[folds != fold]) for one in outputs.T]
@@ -154,7 +156,7 @@ class _Weighting:
 
     def on(self, problem: Problem, features: Tensor, errors: Tensor) -> _Reweighting:
         """Return the term on some rows, given their features and residuals."""
-        folds = self._folds(problem, errors)
+        folds = _folds(problem.rows, errors)
         extra = features.new_zeros(len(features), self.means.shape[1])
         for fold, spreads in enumerate(self.spreads):
             own = folds == fold
@@ -166,14 +168,21 @@ class _Weighting:
         logs = torch.stack([features.new_tensor(spread(table)) for spread in spreads], dim=1)
         return (-self.power * logs).exp()
 
-    def _folds(self, problem: Problem, errors: Tensor) -> Tensor:
-        """Keep related rows together. Deal others out by residual, which ignores their order."""
-        rows = problem.rows
-        if rows.timeline is not None:
-            return rows.timeline.blocks(_STRETCHES) % _FOLDS
-        if rows.clusters is not None:
-            return rows.clusters % _FOLDS
-        return torch.searchsorted(self.edges, errors.sum(1)) % _FOLDS
+
+def _folds(rows: Rows, errors: Tensor) -> Tensor:
+    """Keep related rows together. Deal others out by residual, which ignores their order."""
+    if rows.timeline is not None:
+        return rows.timeline.blocks(_STRETCHES) % _FOLDS
+    return (_places(rows, errors) if rows.clusters is None else rows.clusters) % _FOLDS
+
+
+def _places(rows: Rows, errors: Tensor) -> Tensor:
+    """Return each row's place among all ranks' sorted residuals. Ties get different places."""
+    present = rows.shares > 0
+    keys = errors.sum(1)[present]
+    start = sum(rows.ranks.gather(len(keys))[: rows.ranks.rank])
+    order = rows.ranks.concatenate(keys).argsort(stable=True).argsort()
+    return order.new_zeros(len(present)).masked_scatter(present, order[start : start + len(keys)])
 
 
 def _best_power(problem: Problem, errors: Tensor) -> float:
@@ -199,4 +208,4 @@ def _model_inputs(problem: Problem, model: nn.Module, batch: Batch) -> Tensor:
     target = target.reshape(len(target), -1).double()
     tables = [t.reshape(len(t), -1).double() for t in seen if t.shape[:1] == target.shape[:1]]
     kept = [t for t in tables if t.shape[1] <= _MOST_FEATURES and not t.equal(target)]
-    return torch.cat([torch.zeros_like(target[:, :1]), *kept], dim=1)
+    return torch.cat([target[:, :0], *kept], dim=1).nan_to_num(0, 0, 0)

@@ -25,6 +25,8 @@ def results(rows, group=None):
     flexible = cases.network(MSE, (inputs, targets))
     family, calls = eo.MomentFamily([KNOWN, sign], domains=[data]), []
 
+    slow = eo.KnownMean(lambda batch: batch[1] + 3 * batch[2].sin(), 0)
+
     def refit(model, data):
         calls.append(0)
         return cases.linear(cases.least_squares(*data[:2]))
@@ -39,6 +41,9 @@ def results(rows, group=None):
         "default": shift(MSE, [KNOWN, sign], eo.Bootstrap(replications=21)),
         "own refit": shift(MSE, KNOWN, eo.Bootstrap(replications=21, refit=refit)),
         "clusters": shift(MSE, KNOWN, eo.Bootstrap(replications=21), clusters=lambda b: b[2]),
+        "split": shift(MSE, KNOWN, eo.Bootstrap(replications=21, split=0.5)),
+        "blocks": shift(MSE, slow, eo.Bootstrap(replications=21), time_ordered=True),
+        "periods": shift(MSE, slow, clusters=lambda b: b[2], time_ordered=True),
         "network": shift(MSE, KNOWN, eo.Bootstrap(replications=9), flexible),
         "family": shift(MSE, family, eo.Bootstrap(replications=21)),
         "analytic family": shift(MSE, family),

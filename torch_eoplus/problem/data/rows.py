@@ -49,6 +49,10 @@ class Rows:
         if bool((weights < 0).any()):
             row = int((weights < 0).nonzero()[0])
             raise InputError(f"`weights` is negative in row {row}. Weights must be zero or more.")
+        if time_ordered not in (True, False):
+            raise InputError(
+                f"time_ordered is {time_ordered!r}. Sort the rows by time, and give True."
+            )
         self.ranks = ranks
         weights = weights.double()
         total, count = ranks.sum(torch.stack([weights.sum(), (weights > 0).sum()])).tolist()
