@@ -218,14 +218,17 @@ def test_a_load_hook_gets_the_whole_checkpoint(tmp_path):
     assert_same(module, plainly_corrected(weights(tmp_path / "epoch=1.ckpt")))
 
 
-def test_what_a_save_hook_drops_or_converts_stays_so(tmp_path):
+@pytest.mark.parametrize("is_frozen", [True, False])
+def test_what_a_save_hook_drops_or_converts_stays_so(tmp_path, is_frozen):
     class Shrinking(pl.Callback):
         def on_save_checkpoint(self, trainer, module, checkpoint):
             state = checkpoint["state_dict"]
             checkpoint["state_dict"] = {k: v.float() for k, v in state.items() if "net" in k}
 
     module = Regressor()
-    module.teacher = torch.nn.BatchNorm1d(3).requires_grad_(False)
+    module.teacher = torch.nn.BatchNorm1d(3).requires_grad_(not is_frozen)
+    if not is_frozen:
+        module.configure_optimizers = lambda: torch.optim.SGD(module.net.parameters(), lr=0.05)
     fit(tmp_path, callback(), Shrinking(), monitor(tmp_path), module=module)
     expected = plainly_corrected(weights(tmp_path / "epoch=1.ckpt"))
     assert_same(tmp_path / "corrected.ckpt", {k: v.float() for k, v in expected.items()}, 1e-6)

@@ -10,7 +10,7 @@ from tests.lightning.modules import (
     plainly_corrected,
     weights,
 )
-from tests.lightning.steps import HELD_OUT, TRAIN
+from tests.lightning.steps import BIASED, HELD_OUT, SERIES, TRAIN
 
 
 @pytest.fixture(scope="module")
@@ -38,6 +38,26 @@ def test_every_process_equals_the_plain_corrector(folder, name):
         findings = end["correction"]["fields"]["findings"]
         assert findings["rows"] == 101
         assert end["logged"]["eoplus/risk_ratio"] == findings["risk_ratio"]
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("series", {"data": SERIES, "time_ordered": True}),
+        ("biased", {"data": BIASED, "sample": "biased"}),
+        ("unfinished", {"method": None, "finish": False}),
+    ],
+)
+def test_options_act_as_in_one_process(folder, name, options):
+    expected = plainly_corrected(weights(folder / name / "epoch=1.ckpt"), **options)
+    for end in ends(folder, name):
+        assert_same(end["weights"], expected, 1e-8)
+
+
+def test_a_mismatch_moves_no_rank(folder):
+    for end in ends(folder, "mismatch"):
+        assert end["logged"]["eoplus/mismatch"] == 1
+        assert_same(folder / "mismatch/epoch=1.ckpt", end["weights"], 0)
 
 
 def test_a_network_with_batch_norm_and_validation(folder):

@@ -6,6 +6,7 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn
+from torch.distributions import Normal
 from torch.nn import functional as F
 from torch.utils.checkpoint import checkpoint
 
@@ -263,6 +264,23 @@ def test_classifiers(tmp_path):
         fit(nn.CrossEntropyLoss(), weight=torch.tensor([1.0, 5.0, 1.0]))
 
 
+@pytest.mark.parametrize("wrap", [lambda o: (o, o.exp()), lambda o: Normal(o, o.exp())])
+def test_an_output_with_parts(tmp_path, wrap):
+    class Likelihood(Module):
+        def forward(self, inputs):
+            return wrap(super().forward(inputs))
+
+    def loss(output, y):
+        return -(Normal(*output) if isinstance(output, tuple) else output).log_prob(y)
+
+    def through_the_layers(m, x, y):
+        return loss(wrap(m.head(m.body(x))), y + 5).mean()
+
+    one_step(tmp_path, Likelihood(lambda m, x, y: loss(m(x), y).mean()), loss=loss)
+    with pytest.raises(InputError, match="rescales the target"):
+        one_step(tmp_path, Likelihood(through_the_layers), loss=loss)
+
+
 def test_an_output_of_another_task_is_no_difference(tmp_path):
     module = Module(lambda m, x, y: LOSS(m(x), torch.cat([y, 9 * x], 1)), 4)
     one_step(tmp_path, module, forward=lambda m, batch: (m(batch[0])[:, :1], batch[1]))
@@ -302,7 +320,7 @@ def test_a_compiled_part_is_compiled_once(tmp_path, way):
         module.compile(fullgraph=True, **options)
     else:
         module.forward = torch.compile(module.forward, fullgraph=True, **options)
-    ours = ControlVariateCallback(LOSS, [], parameters="head")
+    ours = ControlVariateCallback(LOSS, [], parameters="head", finish=False)
     trainer(tmp_path, ours, precision=32, max_steps=3).fit(module, loader((X, Y)))
     torch.compiler.reset()
     assert ours.error is None

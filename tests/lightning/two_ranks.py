@@ -19,7 +19,7 @@ from tests.lightning.modules import (
     trainer,
     weights,
 )
-from tests.lightning.steps import HELD_OUT, LOSS, TRAIN, loader
+from tests.lightning.steps import BIASED, HELD_OUT, LOSS, SERIES, TRAIN, loader
 from tests.scenarios import KNOWN, linear, noise
 from torch_eoplus.metrics import MomentTest, NewsvendorCost, PinballCost, compare
 
@@ -101,6 +101,14 @@ def relaunched(folder):
         "subset": train(folder / "subset", callback(), data=subset),
         "given": train(folder / "given", callback(data=TRAIN)),
         "network": train(folder / "network", stepping, net=network()),
+        "series": train(
+            folder / "series", callback(time_ordered=True), data=loader(SERIES, shuffle=True)
+        ),
+        "biased": train(
+            folder / "biased", callback(sample="biased"), data=loader(BIASED, shuffle=True)
+        ),
+        "unfinished": train(folder / "unfinished", callback(method=None, finish=False)),
+        "mismatch": train(folder / "mismatch", callback(data=(TRAIN[0], 50 + 10 * TRAIN[1]))),
     }
     for cut in (0, 50):
         rows = slice(cut, None) if dist.get_rank() else slice(cut)

@@ -46,7 +46,7 @@ class Replay:
     Attributes:
         difference: How the step surely differs from the callback, if it does.
         untrained: The ids of parameters that the step kept from this loss, if it shows them.
-        on_other_terms: The ids of those that it trained on this loss and on something else too.
+        on_other_terms: The ids of those to correct that it also trained on something else.
     """
 
     def __init__(self, problem: Problem, record: StepRecord, weights: RowValues | None) -> None:
@@ -73,7 +73,8 @@ class Replay:
             own = self._agreeing_passes() or {backward for _, _, backward, _ in self._turns}
             reached = _parameters_under(call.nodes[path] for call, path, *_ in self._turns)
             self.untrained = self._untrained(own, reached)
-            self.on_other_terms = reached & self._reached_past_outputs(own)
+            moved = set(map(id, problem.model.parameters.values()))
+            self.on_other_terms = moved & reached & self._reached_past_outputs(own)
 
     def _difference(self) -> str | None:
         if not self._inputs:

@@ -18,7 +18,7 @@ from torch_eoplus.lightning.step_replay import Replay
 from torch_eoplus.problem.data import trees
 from torch_eoplus.problem.data.entries import as_piece
 from torch_eoplus.problem.data.trees import Batch
-from torch_eoplus.problem.model.parameters import named_parameters, select_parameters
+from torch_eoplus.problem.model.parameters import named_parameters
 from torch_eoplus.problem.problem import Problem
 
 _OTHER_LOSS = (
@@ -116,8 +116,7 @@ class StepWatch:
         other_loss = other_term = None
         if replay.difference and self._reads_rows_of(trainer, record.batch):
             other_loss = _OTHER_LOSS.format(replay.difference)
-        moved = select_parameters(corrector.model, corrector.parameters)
-        shared = _names(moved, replay.on_other_terms - (replay.untrained or set()))
+        shared = _names(everything, replay.on_other_terms - (replay.untrained or set()))
         if shared and not self._fitting.knows_decay:
             other_term = _OTHER_TERM.format(shared[0])
         return _Seen(other_loss, other_term, untrained)
