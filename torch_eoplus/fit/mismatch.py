@@ -110,7 +110,7 @@ def _left_after(mapped: OutputMap, trained: LocalCurvature) -> tuple[float, floa
     after = Scores(at, mapped.outputs)
     slopes = after.slopes / Scores(at).chain
     gradient = at.pull(slopes[None])
-    decrement = float(trained._rough_solve(gradient)[0].double() @ gradient[0].double())
+    decrement = float(trained.rough_solve(gradient)[0].double() @ gradient[0].double())
     noise = float(rows.sampling_variance(trained.sketch(RowGradients(slopes))).sum())
     flattening = float(Scores(at).bend.sum() / after.bend.sum())
     return flattening * decrement, flattening * noise

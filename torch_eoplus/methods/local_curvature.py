@@ -149,7 +149,7 @@ class LocalCurvature(ABC):
     @cached_property
     def newton_decrement(self) -> float:
         """Twice the training loss that one more step would remove."""
-        step = self._rough_solve(self.gradient[None])[0]
+        step = self.rough_solve(self.gradient[None])[0]
         return abs(float(step.double() @ self.gradient.double()))
 
     @cached_property
@@ -163,7 +163,8 @@ class LocalCurvature(ABC):
         """Each output's derivative along `directions`, shape (r, rows, k)."""
         return self.at.push(self.directions)
 
-    def _rough_solve(self, vectors: Tensor) -> Tensor:
+    def rough_solve(self, vectors: Tensor) -> Tensor:
+        """Return `solve` to about one digit, where that is cheaper."""
         return self.solve(vectors)
 
 
@@ -185,7 +186,9 @@ class DenseCurvature(LocalCurvature):
         self.spectrum = Spectrum(
             self.matrix if face is None else face @ self.matrix @ face.T,
             _NULL_EIGENVALUE_ROUNDED if rounded else _NULL_EIGENVALUE,
-            moore_penrose=options.moore_penrose,
+            # The shortest solution. In scaled units, a standardised category that the sample missed
+            # would take half of the intercept's shift, magnified on the rows that have it.
+            moore_penrose=True,
         )
         self.root = self.spectrum.root if face is None else self.spectrum.root @ face
         values = self.spectrum.rank * self.rows.count * at.width
@@ -304,7 +307,7 @@ class DampedCurvature(LocalCurvature):
         precise = self.at.theta.dtype == torch.float64 and not self.is_heavy
         return self.options.inverse(self.operator, self.damping, _PRECISE if precise else _ROUGH)
 
-    def _rough_solve(self, vectors: Tensor) -> Tensor:
+    def rough_solve(self, vectors: Tensor) -> Tensor:
         return truncated_solve(self.gauss_newton, self.damping, vectors, *_DECREMENT_SOLVE)
 
     def _units(self) -> Tensor:
