@@ -10,6 +10,7 @@ from torch_eoplus.influence import Influence, SolveReport, TopRows
 from torch_eoplus.methods.analytic import Analytic
 from torch_eoplus.methods.bootstrap import Bootstrap
 from torch_eoplus.methods.fixed import Fixed
+from torch_eoplus.moments.cross_fitted import CrossFittedTeacher
 from torch_eoplus.moments.family import MomentFamily
 from torch_eoplus.moments.means import AuxiliaryMean, KnownMean, TailProbability
 from torch_eoplus.moments.noise import IndependentNoise, SymmetricNoise
@@ -28,6 +29,7 @@ __all__ = [
     "CellReport",
     "ControlVariateCorrector",
     "Correction",
+    "CrossFittedTeacher",
     "Decision",
     "EOPlusError",
     "EOPlusWarning",
