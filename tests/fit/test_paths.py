@@ -12,6 +12,7 @@ from torch_eoplus.fit import paths
 from torch_eoplus.fit.validation import Validator
 from torch_eoplus.methods.base import Options
 from torch_eoplus.methods.objective import Objective
+from torch_eoplus.moments.terms import Imitation
 
 
 def walk(path, curvature, steps, **options):
@@ -128,52 +129,101 @@ def test_the_ridge_range_grows_with_the_outputs(problem_of, diagonals):
     assert ridge.sum().item() * 3**2 == approx(0.7 * 2 * 3 * 2)  # As for one: the loss is a mean.
 
 
+def spare_rows(problem, rows=ROWS, **options):
+    return Imitation(problem.on(torch.full((rows,), 5.0).double(), "spare"), **options)
+
+
+@pytest.mark.parametrize(
+    ("rows", "steps", "held", "first"),
+    [(320, 16, 8, 0.1), (320, 24, 16, 0.1), (8, 4, 2, 1), (8, 1, 1, 1)],
+)
+def test_the_labels_take_over_in_a_teachers_last_steps(location, rows, steps, held, first):
+    shares = np.array(paths.label_shares(ROWS, spare_rows(location(), rows), steps))
+    odds = shares / (1 - shares)
+    assert odds[:held] == approx(first)
+    assert odds[held - 1 :] == approx(np.geomspace(first, 20, steps - held + 1))
+
+
+def test_labels_add_nothing_to_an_exact_mean(location):
+    assert paths.label_shares(ROWS, spare_rows(location(), is_exact=True), 3) == [0, 0, 0]
+
+
+@pytest.mark.parametrize("share", [0.0, 0.2, 0.9])
+def test_a_teachers_path_leads_to_the_weighted_mean_from_any_start(location, share):
+    problem = location(0.0, 1 + SIGNS[0])
+    pupil = Objective.imitating(problem, [], spare_rows(problem))
+    (theta,) = paths.teacher_path(pupil, damped(problem), [share], vector(-3), True)
+    assert theta.item() == approx(share + 5 * (1 - share), abs=1e-3)
+
+
+def test_a_teachers_path_penalises_weights_as_far_as_labels_count(line, diagonals):
+    curvature = line(3, 2)
+    spare = Imitation(curvature.problem.on((SIGNS[1][:, None], SIGNS[1]), "spare"))
+    pupil = Objective.imitating(curvature.problem, [], spare)
+    for may_shrink in (True, False):
+        list(paths.teacher_path(pupil, curvature, [0.1, 0.5], curvature.at.theta, may_shrink))
+    ridges = [(diagonal - 1e-4 * curvature.units)[0].item() * 3**2 for diagonal in diagonals[:2]]
+    assert ridges == approx([20 * 2 * 2**2 / ROWS * share for share in (0.1, 0.5)])
+    assert diagonals[2].tolist() == approx((0.02 * curvature.units).tolist())
+
+
 @pytest.fixture
 def search(location, monkeypatch):
     """Search along paths that follow a script, where validation likes θ near 100 best."""
 
-    def run(script, is_heavy=False, favoured=False, **options):
+    def run(script, is_heavy=False, is_better=None, **options):
         def scripted(objective, curvature, steps):
             return map(vector, script[:steps])
 
+        def taught(objective, curvature, shares, start, may_shrink):
+            assert start.item() == 1
+            return map(vector, script[: len(shares)])
+
         monkeypatch.setattr(paths, "ridge_path", scripted)
         monkeypatch.setattr(paths, "damped_path", scripted)
+        monkeypatch.setattr(paths, "teacher_path", taught)
         problem = location(0.0, 100 + SIGNS[0])
         curvature, validator = damped(problem), Validator.of(problem, [])
-        curvature.is_heavy = is_heavy
-        flag = [True] * favoured
-        found = paths.search_paths("", None, curvature, validator, Options(**options), *flag)
+        curvature.is_heavy, options = is_heavy, Options(**options)
+        if is_better is None:
+            found = paths.search_paths("", None, curvature, validator, options)
+        else:
+            spare, moved = (
+                spare_rows(problem, is_better=is_better),
+                validator.allow(vector(1), "", 1),
+            )
+            found = paths.search_teacher("taught", None, spare, curvature, moved, options)
         names = [point.path for point in found.path]
-        assert found.path[0].step == 1
-        return names.count(", ridge"), names.count(", damped"), found.theta.item()
+        counts = (names.count(name) for name in (", ridge", ", damped", "taught"))
+        return *counts, found.theta.item()
 
     return run
 
 
 @pytest.mark.parametrize(
-    ("options", "lengths"),
+    ("options", "found"),
     [
-        ({}, (0, 16)),
-        ({"ridge": True}, (16, 6)),
-        ({"ridge": True, "favoured": True}, (16, 24)),
-        ({"ridge": True, "favoured": True, "steps": 3}, (3, 3)),
-        ({"ridge": True, "steps": 9}, (9, 9)),
-        ({"ridge": True, "favoured": True, "is_heavy": True}, (0, 16)),
+        ({}, (0, 16, 0, 16)),
+        ({"ridge": True}, (14, 0, 0, 14)),
+        ({"ridge": True, "steps": 9}, (9, 0, 0, 9)),
+        ({"ridge": True, "is_heavy": True}, (0, 16, 0, 16)),
+        ({"is_better": False}, (0, 0, 9, 16)),
+        ({"is_better": True}, (0, 0, 9, 24)),
+        ({"is_better": True, "steps": 3}, (0, 0, 2, 3)),
+        ({"is_better": True, "is_heavy": True}, (0, 0, 9, 16)),
     ],
 )
-def test_the_lengths_of_paths_that_keep_improving(search, options, lengths):
-    assert search(range(1, 40), **options)[:2] == lengths
+def test_the_lengths_of_paths_that_keep_improving(search, options, found):
+    assert search(range(1, 40), **options) == found
+
+
+def test_a_short_damped_path_follows_a_ridge_path_that_gains_nothing(search):
+    assert search(range(-40, 0), ridge=True) == (14, 6, 0, 0)
 
 
 def test_a_path_stops_three_steps_after_its_best(search):
-    assert search([5, 4, 4, 6, 6, 5, 5, 9]) == (0, 7, 6)
+    assert search([5, 4, 4, 6, 6, 5, 5, 9]) == approx((0, 7, 0, 6))
 
 
-def test_the_ridge_path_is_given_half_its_length_to_recover(search):
-    assert search(range(40, 0, -1), ridge=True) == (8, 4, 40)
-
-
-def test_a_favoured_path_runs_on_and_ends_at_its_last_plausible_step(search):
-    script = [100, 100.1, 100.2] + [101] * 30
-    assert search(script) == (0, 4, 100)
-    assert search(script, favoured=True) == (0, 24, 100.2)
+def test_the_ridge_path_is_given_most_of_its_length_to_recover(search):
+    assert search(range(40, 0, -1), ridge=True) == (10, 0, 0, 40)

@@ -171,9 +171,9 @@ def test_an_underfitted_model_is_predicted_to_keep_its_error(location, pull, uph
 @pytest.mark.parametrize(
     ("terms", "teachers", "names"),
     [
-        ([], 0, ["control"]),
-        ([pulling(0.1)], 1, ["corrected", "imitation"]),
-        ([], 2, ["control", "imitation 1", "imitation 2"]),
+        ([], 0, ["control, damped"]),
+        ([pulling(0.1)], 1, ["corrected, damped", "imitation"]),
+        ([], 2, ["control, damped", "imitation 1", "imitation 2"]),
     ],
 )
 def test_validation_chooses_among_the_paths(location, terms, teachers, names):
@@ -181,11 +181,20 @@ def test_validation_chooses_among_the_paths(location, terms, teachers, names):
     imitations = [Imitation(problem.on(2 + 0 * SIGNS[0], "spare"), is_exact=True)] * teachers
     stepper = flexible(problem, steps=2, validation=problem.on(2 + SIGNS[0], "validation"))
     proposal = stepper.minimise(reviewed(problem, *terms, imitations=imitations))
-    assert [point.path for point in proposal.validator.path[::2]] == [f"{n}, damped" for n in names]
+    assert [point.path for point in proposal.validator.path[2::3]] == [f"{n}, mean" for n in names]
     assert proposal.base.item() == proposal.theta.item() == approx(2 if teachers else 1, abs=0.05)
     noise, gain = stepper.curvature.noise, proposal.validator.gain
     assert astuple(proposal.risk) == approx((noise + 2 * gain, noise, 0))
     assert "also finish" in proposal.notes[0]
+
+
+@pytest.mark.parametrize(("taught", "last"), [(2, "imitation"), (-9, "control, damped")])
+def test_a_better_teacher_goes_first_and_spares_the_models_own_paths(location, taught, last):
+    problem = location(0.0, 1 + SIGNS[0])
+    spare = Imitation(problem.on(taught + 0 * SIGNS[0], "spare"), is_better=True, is_exact=True)
+    stepper = flexible(problem, steps=2, validation=problem.on(2 + SIGNS[0], "validation"))
+    path = stepper.minimise(reviewed(problem, imitations=[spare])).validator.path
+    assert (path[0].path, path[-1].path, path[-1].chosen) == ("imitation", f"{last}, mean", True)
 
 
 def test_a_model_stays_put_if_validation_likes_no_step(location):

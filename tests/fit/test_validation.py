@@ -1,15 +1,17 @@
 """What held-out rows decide. Their mean is `best`, so θ changes their loss by θ² − 2·best·θ."""
 
 import pytest
+import torch
 from pytest import approx
+from scipy import stats
 
-from tests.fit.exact import SIGNS, pulling, vector
+from tests.fit.exact import SIGNS, Square, pulling, vector
 from torch_eoplus import projections
 from torch_eoplus.findings import PathPoint
 from torch_eoplus.fit.acceptance import accept
 from torch_eoplus.fit.stepper import PredictedRisk, Proposal
 from torch_eoplus.fit.task import Task
-from torch_eoplus.fit.validation import Validator
+from torch_eoplus.fit.validation import Trial, Validator, redrawn_choice
 from torch_eoplus.problem.model.constraints import Constraint
 
 
@@ -24,23 +26,60 @@ def validator(location):
 
 
 def judged(validator, *thetas, **options):
-    for step, theta in enumerate(thetas, start=1):
-        validator = validator.judge(vector(theta), "path", step, **options)
+    """Judge each θ as a path of its own."""
+    for theta in thetas:
+        validator = validator.judge([validator.measure(vector(theta))], "path", **options)
     return validator
 
 
-def test_the_best_candidate_is_chosen_and_all_are_recorded(validator):
-    result = judged(validator(2, pulling(1)), 1, 3, 2)
-    assert (result.theta.item(), result.gain) == approx((3, 9))
+def walked(validator, *thetas):
+    return validator.judge([validator.measure(vector(theta)) for theta in thetas], "path")
+
+
+def test_a_clear_best_step_is_chosen_and_all_are_recorded(validator):
+    result = walked(validator(2, pulling(1)), 1, 3, 5)
+    assert (result.theta.item(), result.gain, result.optimism) == approx((3, 9, 0))
     assert result.path == (
         PathPoint("path", 1, -3, -5, False),
-        PathPoint("path", 2, -3, -9, True),
-        PathPoint("path", 3, -4, -8, False),
+        PathPoint("path", 2, -3, -9, False),
+        PathPoint("path", 3, 5, -5, False),
+        PathPoint("path, mean", 2, -3, -9, True),
     )
 
 
-@pytest.mark.parametrize(("theta", "chosen"), [(1.74, 1.74), (1.76, 0)])
-def test_a_gain_must_exceed_its_standard_error(validator, theta, chosen):
+def test_steps_are_averaged_by_their_chance_of_being_the_best(validator):
+    # The second is better by 0.375, which is 1.5 standard errors.
+    assert walked(validator(2.6875), 2, 3).theta.item() == approx(2 + stats.norm.cdf(1), abs=0.02)
+
+
+def test_steps_with_a_hill_between_them_are_not_averaged(problem_of):
+    validator = Validator.of(problem_of(Square(), (SIGNS[1], 4 + SIGNS[0])), [])
+    assert walked(validator, -2, 2.01).theta.item() == -2
+
+
+def test_a_step_that_overflows_is_left_out(validator):
+    assert walked(validator(1), 1, float("inf"), float("nan")).theta.item() == 1
+    assert walked(validator(1), float("nan")).theta.item() == 0
+
+
+def test_a_later_path_must_beat_the_chosen_one(validator):
+    assert judged(validator(2), 1, 2, 1.9).theta.item() == 2
+
+
+def test_the_optimism_is_what_the_choice_loses_on_fresh_rows(validator):
+    """Five candidates are all as good as θ̂, so whatever the choice seems to gain is luck."""
+    rows, seen, expected = validator(0).rows, [], []
+    for changes in torch.randn(200, 5, 64, 1).double():
+        trials = [Trial(None, one.repeat(1, 2)) for one in changes]
+        chances, optimism = redrawn_choice(trials, rows)
+        seen.append(-float(vector(*chances) @ changes.mean((1, 2))))
+        expected.append(optimism)
+    assert vector(*expected).mean().item() == approx(vector(*seen).mean().item(), rel=0.15)
+    assert vector(*expected).mean() > 0.5 / 8
+
+
+@pytest.mark.parametrize(("theta", "chosen"), [(1.87, 1.87), (1.88, 0)])
+def test_a_gain_must_exceed_half_its_standard_error(validator, theta, chosen):
     result = judged(validator(1), theta)
     assert (result.theta.item(), result.gain) == approx((chosen, chosen * (2 - chosen)))
 
@@ -54,11 +93,7 @@ def test_side_information_cannot_excuse_a_higher_own_loss(validator, theta, chos
 @pytest.mark.parametrize(("theta", "chosen"), [(1.24, 1.24), (1.26, 1)])
 def test_a_favoured_candidate_need_only_be_within_an_error_of_the_best(validator, theta, chosen):
     result = judged(validator(1), 1, theta, favoured=True)
-    assert (result.theta.item(), result.gain) == approx((chosen, 1))
-
-
-def test_favoured_candidates_cannot_drift_from_the_best_by_small_steps(validator):
-    assert judged(validator(1), 1, 1.2, 1.3, favoured=True).theta.item() == 1.2
+    assert result.theta.item() == chosen
 
 
 def test_a_favoured_candidate_must_gain_something(validator):
@@ -67,15 +102,15 @@ def test_a_favoured_candidate_must_gain_something(validator):
 
 
 def test_a_teachers_term_does_not_rank_candidates(validator):
-    (point,) = judged(validator(1, pulling(5, reference=(None, None))), 1).path
+    point, _ = judged(validator(1, pulling(5, reference=(None, None))), 1).path
     assert point.corrected_loss == point.loss == -1
 
 
-@pytest.mark.parametrize(("theta", "chosen"), [(1.9, 1.9), (2, 2), (2.01, 1)])
-def test_allowing_asks_only_that_the_own_loss_does_not_rise(validator, theta, chosen):
+@pytest.mark.parametrize(("theta", "chosen"), [(1.24, 1.24), (1.26, 1), (0.76, 0.76)])
+def test_allowing_asks_only_that_the_own_loss_does_not_clearly_rise(validator, theta, chosen):
     result = judged(validator(1, pulling(-0.25)), 1).allow(vector(theta), "shift", 1)
     assert result.theta.item() == chosen
-    assert [point.chosen for point in result.path] == [chosen == 1, chosen != 1]
+    assert [point.chosen for point in result.path] == [False, chosen == 1, chosen != 1]
 
 
 @pytest.fixture
@@ -94,7 +129,7 @@ def accepted(location):
 @pytest.mark.parametrize("guard", [True, False])
 @pytest.mark.parametrize(
     ("shift", "kept", "words"),
-    [(1.9, 1, ""), (3.9, 0.5, "allow 50%"), (7.9, 0.25, "allow 25%"), (8.1, 0, "refuse")],
+    [(2.2, 1, ""), (4.4, 0.5, "allow 50%"), (8.9, 0.25, "allow 25%"), (9.1, 0, "refuse")],
 )
 def test_a_shift_is_halved_twice_and_then_refused(accepted, validator, shift, kept, words, guard):
     result = accepted(shift, validator(1), guard=guard)
@@ -106,7 +141,9 @@ def test_a_shift_is_halved_twice_and_then_refused(accepted, validator, shift, ke
 
 
 def test_a_refused_shift_falls_back_on_its_base_if_that_is_allowed(accepted, validator):
-    assert accepted(9, validator(1), base=0.5).path[-1] == PathPoint("shift", 4, -0.75, -0.75, True)
+    assert accepted(10, validator(1), base=0.5).path[-1] == PathPoint(
+        "shift", 4, -0.75, -0.75, True
+    )
     result = accepted(0, validator(1), base=3.0)
     assert (result.theta.item(), result.ratio, len(result.path)) == (0, 1, 1)
     assert "refuse" in result.notes[-1]

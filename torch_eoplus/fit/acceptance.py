@@ -36,6 +36,7 @@ class Accepted:
     ratio: float
     path: tuple[PathPoint, ...] = ()
     notes: tuple[str, ...] = ()
+    optimism: float = 0.0
 
 
 def checked(proposal: Proposal, stepper: Stepper[LocalCurvature]) -> Proposal:
@@ -80,7 +81,9 @@ def accept(proposal: Proposal, task: Task) -> Accepted:
         theta, ratio = task.problem.theta, 1.0
     if task.constraint is not None and not task.constraint.holds(task.problem.theta):
         theta, notes = task.constraint(theta), (*notes, _INFEASIBLE)
-    return Accepted(proposal, theta, ratio, accepted.path, proposal.notes + notes)
+    return Accepted(
+        proposal, theta, ratio, accepted.path, proposal.notes + notes, accepted.optimism
+    )
 
 
 def _validated(proposal: Proposal, task: Task) -> Accepted:
@@ -101,4 +104,4 @@ def _validated(proposal: Proposal, task: Task) -> Accepted:
         kept < 1
     )
     theta = validator.theta if task.guard else whole
-    return Accepted(proposal, theta, ratio, validator.path, notes)
+    return Accepted(proposal, theta, ratio, validator.path, notes, validator.optimism)

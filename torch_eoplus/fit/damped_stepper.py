@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torch_eoplus.fit.guard import ReviewedMoments, ReviewedTerms
 from torch_eoplus.fit.newton import HALVINGS, single_step
-from torch_eoplus.fit.paths import damped_path, search_paths
+from torch_eoplus.fit.paths import damped_path, search_paths, search_teacher
 from torch_eoplus.fit.stepper import PredictedRisk, Proposal, Stepper, may_iterate
 from torch_eoplus.fit.validation import Validator
 from torch_eoplus.methods.local_curvature import DampedCurvature, LocalCurvature
@@ -59,17 +59,27 @@ class DampedStepper(Stepper[DampedCurvature]):
         return replace(descent, shift=descent.shift + shift, risk=risk, notes=descent.notes + notes)
 
     def _search(self, terms: ReviewedTerms, validator: Validator) -> Proposal:
+        """Follow teachers that beat the model, or else its own paths; and then other teachers."""
         curvature, objective, options = self.curvature, terms.objective, self.options
-        name = "corrected" if objective.terms else "control"
-        validator = search_paths(name, objective, curvature, validator, options)
-        for index, spare in enumerate(terms.imitations, start=1):
-            name = "imitation" + f" {index}" * (len(terms.imitations) > 1)
-            pupil = Objective.imitating(self.task.problem, objective.terms, spare)
-            validator = search_paths(name, pupil, curvature, validator, options, spare.is_better)
+        validator = self._imitate(terms, validator, better=True)
+        if not validator.gain > 0:
+            name = "corrected" if objective.terms else "control"
+            validator = search_paths(name, objective, curvature, validator, options)
+        validator = self._imitate(terms, validator, better=False)
         theta, notes = validator.theta, (_STEPS_TRAIN if validator.gain > 0 else _NO_STEP,)
         risk = PredictedRisk(curvature.noise + 2 * validator.gain, curvature.noise)
         point = OperatingPoint(theta, objective, curvature)
         return Proposal(theta, 0 * theta.double(), risk, point, validator, notes)
+
+    def _imitate(self, terms: ReviewedTerms, validator: Validator, *, better: bool) -> Validator:
+        for index, spare in enumerate(terms.imitations, start=1):
+            if spare.is_better == better:
+                name = "imitation" + f" {index}" * (len(terms.imitations) > 1)
+                pupil = Objective.imitating(self.task.problem, terms.objective.terms, spare)
+                validator = search_teacher(
+                    name, pupil, spare, self.curvature, validator, self.options
+                )
+        return validator
 
     def _trusted(self, curvature: LocalCurvature, shift: Tensor) -> tuple[Tensor, tuple[str, ...]]:
         fraction = linear_fraction(curvature, shift) if self.task.guard and shift.any() else 1.0

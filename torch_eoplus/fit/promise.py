@@ -35,14 +35,17 @@ def promise(stepper: Stepper[LocalCurvature], accepted: Accepted) -> Promise:
     if accepted.theta.equal(task.problem.theta):
         return Promise.around(1.0, 0.0)
     if task.validation is not None:
-        return measured(task.validation, accepted.theta)
+        return measured(task.validation, accepted.theta, accepted.optimism)
     if isinstance(stepper.curvature, DenseCurvature):
         return _predicted(stepper.curvature, accepted)
     return Promise()
 
 
-def measured(validation: Problem, theta: Tensor) -> Promise:
-    """Return the ratio on held-out rows that did not choose `theta`, from paired differences."""
+def measured(validation: Problem, theta: Tensor, optimism: float = 0.0) -> Promise:
+    """Return the ratio on held-out rows, from paired differences.
+
+    If they also chose `theta`, its loss there is too low by `optimism`.
+    """
     rows, outputs = validation.rows, (validation.outputs, validation.outputs_at(theta))
     losses = torch.stack([validation.loss(one, validation.targets) for one in outputs], 1).double()
     before, after = rows.mean(losses).tolist()
@@ -50,7 +53,7 @@ def measured(validation: Problem, theta: Tensor) -> Promise:
         return Promise()  # A ratio of losses that can be negative means nothing.
     ratio = after / before
     variance = rows.sampling_variance(losses[:, 1:] - ratio * losses[:, :1])
-    return Promise.around(ratio, math.sqrt(float(variance)) / before)
+    return Promise.around(ratio + optimism / before, math.sqrt(float(variance)) / before)
 
 
 def _predicted(curvature: DenseCurvature, accepted: Accepted) -> Promise:

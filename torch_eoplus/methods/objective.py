@@ -14,9 +14,6 @@ from torch_eoplus.problem.derivatives.linearization import Linearization
 from torch_eoplus.problem.derivatives.row_gradients import RowGradients
 from torch_eoplus.problem.problem import Problem
 
-_LABEL_WORTH = 2
-"""A true label counts for this many of a teacher's, which carry its errors."""
-
 
 @dataclass(frozen=True)
 class Part:
@@ -69,16 +66,27 @@ class Objective:
 
     @classmethod
     def imitating(cls, problem: Problem, terms: WeightedTerms, spare: Imitation) -> "Objective":
-        """Return the objective that also fits a teacher's targets."""
-        labels = 0 if spare.is_exact else _LABEL_WORTH * problem.rows.count
-        share = labels / (labels + spare.problem.rows.count)
-        own = [(share * h, t.on(problem)) for h, t in terms if share and t.reference is None]
-        return cls([Part(problem, share, own), Part(spare.problem, 1 - share)])
+        """Return the loss on the labels plus that on a teacher's targets, for `mixed` to weigh."""
+        own = [(h, term.on(problem)) for h, term in terms if term.reference is None]
+        return cls([Part(problem, 1.0, own), Part(spare.problem, 1.0)])
+
+    def mixed(self, *weights: float) -> "Objective":
+        """Return the objective with each part multiplied by its weight."""
+        return Objective(
+            [
+                Part(part.problem, w * part.loss_weight, [(w * h, t) for h, t in part.terms if w])
+                for w, part in zip(weights, self.parts, strict=True)
+            ]
+        )
 
     def at(self, theta: Tensor, first: Linearization | None = None) -> Point:
         """Evaluate at `theta`, given the labelled rows' linearization if it is at hand."""
         linearizations = [first or Linearization(self.parts[0].problem, theta)]
         linearizations += [Linearization(part.problem, theta) for part in self.parts[1:]]
+        return self.valued(theta, linearizations)
+
+    def valued(self, theta: Tensor, linearizations: list[Linearization]) -> Point:
+        """Evaluate at `theta`, given every part's linearization there."""
         value = self.weight_decay / 2 * theta.double().square().sum()
         for part, at in zip(self.parts, linearizations, strict=True):
             value = value + part.problem.rows.mean(part.values(at.outputs))
