@@ -1,17 +1,19 @@
-"""Networks under heavy-tailed noise, against Huber retraining and the control; and on real data."""
+"""Networks under heavy-tailed noise, and on real data, against tuned Huber retraining."""
 
-import time
 from pathlib import Path
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 import torch_eoplus as eo
-from benchmarks import datasets, models, report
+from benchmarks import datasets, models, outcomes, report, tuning
 
-ACTIVATIONS = {"Tanh": nn.Tanh, "ReLU": nn.ReLU}
+ACTIVATIONS = (nn.Tanh, nn.ReLU)
+FILES = (*datasets.PACKAGED, "california", "kin8nm", "sp500_returns")
+ON_REAL_DATA = ("`SymmetricNoise()`", "Control", "`KnownMean`")
+RIVAL = "Tuned Huber"
 HEAVY = ("Laplace", "t₃", "10% outliers")
+NOISES = (*HEAVY, "normal")
 CORRECTIONS = {
     "`SymmetricNoise()`": (eo.SymmetricNoise(), eo.Analytic(), True),
     "Control": ([], eo.Analytic(), True),
@@ -32,95 +34,102 @@ def signal(inputs: Tensor, seed: int) -> Tensor:
 
 
 def compare(
-    start: nn.Module, splits: list[models.Data], corrections: list[str]
-) -> dict[str, float]:
-    """Return the error on the last split of training, of Huber training, and of each correction."""
+    start: nn.Module, splits: list[models.Data], corrections: dict[str, tuple], is_heavy: bool
+) -> outcomes.Draw:
+    """Return the error on the last split of training, of the rival, and of each correction."""
     data, validation, test = splits
-    clock = time.process_time()
-    model = models.train(start, nn.MSELoss(), data, validation)
-    results = {"training time": time.process_time() - clock}
-    results["before"] = models.squared_error(model, test)
+    model, draw = outcomes.trained(start, data, validation, test)
+    for name, (moments, method, validated) in corrections.items():
+        corrector = eo.ControlVariateCorrector(model, nn.MSELoss(), moments, method=method)
+        draw[name] = outcomes.of_correction(
+            corrector, data, validation if validated else None, test
+        )
     with torch.no_grad():
         scale = float((model(data[0]) - data[1]).abs().median()) / 0.6745
-    huber = models.train(start, nn.HuberLoss(delta=1.345 * scale), data, validation)
-    results["Huber retraining"] = models.squared_error(huber, test)
-    for name in corrections:
-        moments, method, validated = CORRECTIONS[name]
-        corrector = eo.ControlVariateCorrector(model, nn.MSELoss(), moments, method=method)
-        clock = time.process_time()
-        correction = corrector.fit(data, validation=validation if validated else None)
-        results[f"{name} time"] = time.process_time() - clock
-        results[name] = models.squared_error(model, test, correction)
-    return results
+    draw[RIVAL] = outcomes.of_rival(tuning.huber(start, data, validation, scale, is_heavy), test)
+    return draw
 
 
-def simulated(activation: str, kind: str, seed: int) -> dict[str, float]:
+def simulated(kind: str, seed: int) -> outcomes.Draw:
     """Use 2,000 training and 500 validation rows, and test against the noiseless function."""
-    torch.manual_seed(seed)
+    torch.manual_seed(seed + 1000 * NOISES.index(kind))
     inputs = torch.rand(7500, 8)
     truth = signal(inputs, seed)
     inputs, targets = datasets.standardised(inputs), truth + 0.4 * models.noise(kind, 7500)[:, None]
     splits = [(inputs[rows], targets[rows]) for rows in (slice(2000), slice(2000, 2500))]
     splits.append((inputs[2500:], truth[2500:]))
-    return compare(models.mlp(8, ACTIVATIONS[activation]), splits, list(CORRECTIONS))
+    start = models.mlp(8, ACTIVATIONS[seed // 2 % 2])
+    return compare(start, splits, CORRECTIONS, kind in HEAVY)
 
 
-def real(table: models.Data, seed: int) -> dict[str, float]:
-    """Train on 60% of the rows, up to 2,000; validate on a quarter as many; test on the rest."""
+def real(table: models.Data, seed: int) -> outcomes.Draw:
+    """Train on 60% of the rows, up to 1,000; validate on a quarter as many; test on others."""
     torch.manual_seed(seed)
-    order, size = torch.randperm(len(table[0])), min(2000, int(0.6 * len(table[0])))
+    order, size = torch.randperm(len(table[0]))[:12_500], min(1000, int(0.6 * len(table[0])))
     parts = order.tensor_split([size, size + size // 4])
     splits = [(table[0][rows].float(), table[1][rows].float()) for rows in parts]
-    start = models.mlp(table[0].shape[1], list(ACTIVATIONS.values())[seed % 2])
-    return compare(start, splits, list(CORRECTIONS)[:2])
+    start = models.mlp(table[0].shape[1], ACTIVATIONS[seed % 2])
+    corrections = {name: CORRECTIONS[name] for name in ON_REAL_DATA[:2]}
+    corrections[ON_REAL_DATA[2]] = (means_by_quartile(table), eo.Analytic(), True)
+    return compare(start, splits, corrections, False)
 
 
-def cells(results: list[dict[str, float]], names: list[str], digits: int = 2) -> list[str]:
+def means_by_quartile(table: models.Data) -> eo.KnownMean:
+    """Return the whole file's mean target in each quartile of the first input."""
+    edges = table[0][:, 0].float().quantile(torch.tensor([0.25, 0.5, 0.75])).unique()
+
+    def within(batch: models.Data) -> Tensor:
+        groups = torch.bucketize(batch[0][:, 0].float().contiguous(), edges)
+        return nn.functional.one_hot(groups, len(edges) + 1).bool()
+
+    means = [float(table[1][group].mean()) for group in within(table).T]
+    return eo.KnownMean(lambda batch: batch[1], means, within=within)
+
+
+def cells(draws: list[outcomes.Draw], names: list[str], digits: int) -> list[str]:
     """Return each method's error over the uncorrected model's."""
-    before = [result["before"] for result in results]
-    return [report.ratio_text([r[name] for r in results], before, digits) for name in names]
+    return [outcomes.mean_text(outcomes.ratios(draws, name), digits) for name in names]
 
 
-def simulated_tables(run: report.Run, seeds: range) -> None:
+def simulated_table(run: report.Run, seeds: range) -> None:
     """Report the simulated cases, their mean under heavy tails, and the time."""
-    names = [*CORRECTIONS, "Huber retraining"]
-    rows, heavy, everything = [], [], []
-    for kind in (*HEAVY, "normal"):
-        for activation in ACTIVATIONS:
-            results = [
-                run.case(f"{activation} {kind} {s}", simulated, activation, kind, s) for s in seeds
-            ]
-            rows.append([kind, activation, *cells(results, names)])
-            everything += results
-            if kind in HEAVY:
-                before = np.mean([result["before"] for result in results])
-                heavy += [{name: value / before for name, value in r.items()} for r in results]
-    rows.insert(6, ["**Mean of these six**", "", *cells(heavy, names)])
-    run.table("networks", ["Noise", "Activation", *names], rows)
-    training = [result["training time"] for result in everything]
-    times = [report.ratio_text([r[f"{n} time"] for r in everything], training) for n in CORRECTIONS]
-    run.table("network-time", list(CORRECTIONS), [times])
+    names = [*CORRECTIONS, RIVAL]
+    groups = {kind: [run.case(f"{kind} {s}", simulated, kind, s) for s in seeds] for kind in NOISES}
+    heavy = [draw for kind in HEAVY for draw in groups[kind]]
+    rows = [[kind, *cells(draws, names, 2)] for kind, draws in groups.items()]
+    rows.insert(len(HEAVY), ["**Mean of these**", *cells(heavy, names, 2)])
+    rows.append(["Time, in trainings", *(outcomes.seconds_text(heavy, name) for name in names)])
+    run.table("networks", ["Noise", *names], rows)
+
+
+def real_tables(run: report.Run, folder: Path | None, seeds: range) -> None:
+    """Report test MSE on real files, and what `loss_ratio` promised."""
+    names, groups = [*ON_REAL_DATA, RIVAL], {}
+    for name in datasets.available(folder, FILES):
+        table = datasets.regression(folder, name)
+        groups[name] = [run.case(f"{name} {seed}", real, table, seed) for seed in seeds]
+    everything = groups["**Mean**"] = [draw for draws in groups.values() for draw in draws]
+    rows = [[name, *cells(draws, names, 3)] for name, draws in groups.items()]
+    rows.append(["Time, in trainings", *(outcomes.seconds_text(everything, n) for n in names)])
+    run.table("real-networks", ["Data", *names], rows)
+    rows = [[name, *outcomes.promise_cells(everything, [name])] for name in ON_REAL_DATA]
+    run.table("promise-real-networks", ["Source", *outcomes.PROMISE_HEADER], rows)
 
 
 def main() -> None:
-    """Run the simulated cases, or with --data the real ones."""
+    """Run the simulated cases; or with --real or --data, the real ones."""
     parser = report.parser(__doc__)
-    parser.add_argument("--data", type=Path, help="the folder of real data")
+    datasets.add_argument(parser)
+    parser.add_argument("--real", action="store_true", help="use the packaged real data")
     parser.add_argument("--first-seed", type=int, default=200_000)
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--seeds", type=int, default=6)
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.seeds)
-    if arguments.data is None:
-        simulated_tables(report.Run("networks", arguments), seeds)
-        return
-    run, rows = report.Run("real_networks", arguments), []
-    names = [*list(CORRECTIONS)[:2], "Huber retraining"]
-    for name in datasets.REGRESSIONS:
-        table = datasets.regression(arguments.data, name)
-        results = [run.case(f"{name} {seed}", real, table, seed) for seed in seeds]
-        rows.append([name, *cells(results, names, 3)])
-    run.table("real-networks", ["Data", *names], rows)
+    if arguments.real or arguments.data:
+        real_tables(report.Run("real_networks", arguments), arguments.data, seeds)
+    else:
+        simulated_table(report.Run("networks", arguments), seeds)
 
 
 if __name__ == "__main__":

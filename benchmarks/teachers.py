@@ -5,29 +5,20 @@ from pathlib import Path
 import numpy as np
 import ppi_py
 import torch
-from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 from torch import Tensor, nn
 
 import torch_eoplus as eo
-from benchmarks import datasets, models, report
+from benchmarks import datasets, models, outcomes, report
+from benchmarks.teacher_networks import Population, network_tables, taught
 
-LINEAR_INPUTS = {"california": [0, 1, 2, 7], "diamonds": [0, 1, 2], "cps1988": [0, 1, 2, 3]}
-
-Population = tuple[Tensor, Tensor, Tensor]
-"""Inputs, targets and the teacher's predictions."""
-
-
-def taught(
-    inputs: Tensor, targets: Tensor, binary: bool, columns: slice = slice(None)
-) -> Population:
-    """Fit gradient boosting to a random third of the rows, and return the others."""
-    order = torch.randperm(len(inputs), generator=torch.Generator().manual_seed(0))
-    seen, rest = order.tensor_split([len(order) // 3])
-    kind = HistGradientBoostingClassifier if binary else HistGradientBoostingRegressor
-    teacher = kind(random_state=0).fit(inputs[seen][:, columns], targets[seen])
-    spare = inputs[rest][:, columns]
-    predictions = teacher.predict_proba(spare)[:, 1] if binary else teacher.predict(spare)
-    return inputs[rest], targets[rest], torch.from_numpy(predictions)
+LINEAR_INPUTS = {
+    "census2000": [0, 1],
+    "cps1988": [0, 1, 2, 3],
+    "diamonds": [0, 1, 2],
+    "california": [0, 1, 2, 7],
+}
+SHIFTS = (0.1, 0.2, 0.4)
+"""In standard deviations. The guard's worst case lies between the first and the last."""
 
 
 def alphafold(folder: Path) -> Population:
@@ -38,7 +29,7 @@ def alphafold(folder: Path) -> Population:
     return inputs, targets, predictions
 
 
-def linear_population(folder: Path, name: str, binary: bool) -> Population:
+def linear_population(folder: Path | None, name: str, binary: bool) -> Population:
     """Return a population for a model of a few inputs; the teacher sees them all."""
     if name == "alphafold":
         return alphafold(folder)
@@ -57,13 +48,13 @@ def draw(population: Population, seed: int, *sizes: int) -> list[Population]:
 
 
 def correct(
-    theta: Tensor, labelled: Population, spare: Population, binary: bool, guard: bool
+    theta: Tensor, labelled: Population, spare: Population, binary: bool, method: str
 ) -> eo.Correction:
-    """Correct a linear or logistic fit with the teacher."""
+    """Correct a linear or logistic fit with the teacher, or with one of its own."""
     teacher = eo.PredictionPowered(lambda batch: batch[2], (spare[0], spare[2]))
-    loss = nn.BCEWithLogitsLoss() if binary else nn.MSELoss()
-    corrector = eo.ControlVariateCorrector(models.linear_model(theta), loss, teacher, guard=guard)
-    return corrector.fit(labelled)
+    source = eo.CrossFittedTeacher(spare[0]) if method == "own" else teacher
+    model, loss = models.linear_model(theta), nn.BCEWithLogitsLoss() if binary else nn.MSELoss()
+    return eo.ControlVariateCorrector(model, loss, source, guard=method != "whole").fit(labelled)
 
 
 def ppi_arguments(labelled: Population, spare: Population) -> list:
@@ -72,133 +63,124 @@ def ppi_arguments(labelled: Population, spare: Population) -> list:
     return [array.numpy() for array in arrays]
 
 
-def linear_draws(folder: Path, name: str, binary: bool, seeds: range) -> dict[str, list[float]]:
-    """Return excess risks with 300 labelled and 3,000 unlabelled rows."""
-    population = linear_population(folder, name, binary)
+def linear_draws(
+    population: Population,
+    binary: bool,
+    seeds: range,
+    methods: tuple[str, ...],
+    tilt: tuple[str, float] | None = None,
+) -> list[outcomes.Draw]:
+    """Return each method's loss on the population, and its excess over that of the best fit."""
     fit = models.logistic if binary else models.least_squares
     peer = ppi_py.ppi_logistic_pointestimate if binary else ppi_py.ppi_ols_pointestimate
-    loss, design = (
-        nn.BCEWithLogitsLoss() if binary else nn.MSELoss(),
-        models.with_ones(population[0]),
-    )
-    floor = loss(design @ fit(*population[:2]), population[1])
-    risks: dict[str, list[float]] = {}
+    loss = nn.BCEWithLogitsLoss() if binary else nn.MSELoss()
+    design = models.with_ones(population[0])
+    best = design @ fit(*population[:2])
+    chances = tilt and tilted(population, best.sigmoid() if binary else best, *tilt)
+    floor, draws = float(loss(best, population[1])), []
+
+    def outcome(theta: Tensor) -> outcomes.Outcome:
+        error = float(loss(design @ theta, population[1]))
+        return {"error": error, "excess": error - floor}
+
     for seed in seeds:
         labelled, spare = draw(population, seed, 300, 3000)
+        if chances is not None:
+            rows = torch.multinomial(chances, len(spare[0]), replacement=True)
+            spare = tuple(column[rows] for column in population)
         theta = fit(*labelled[:2])
         try:
-            estimates = {
-                "before": theta,
-                "ppi": torch.tensor(peer(*ppi_arguments(labelled, spare))),
-            }
+            theirs = torch.tensor(peer(*ppi_arguments(labelled, spare)))
         except np.linalg.LinAlgError:
-            continue  # The draw is left out for every method; the table counts those kept.
-        for label, guard in (("whole", False), ("guarded", True)):
-            correction = correct(theta, labelled, spare, binary, guard)
-            estimates[label] = models.corrected_coefficients(correction, theta)
-        for label, estimate in estimates.items():
-            risks.setdefault(label, []).append(
-                float(loss(design @ estimate, population[1]) - floor)
-            )
-    return risks
+            continue  # The draw is left out for every method.
+        draws.append({"before": outcome(theta), "ppi": outcome(theirs)})
+        for method in methods:
+            correction = correct(theta, labelled, spare, binary, method)
+            ours = models.corrected_coefficients(correction, theta)
+            draws[-1][method] = outcome(ours) | outcomes.promised(correction)
+    return draws
 
 
-def network_draw(teachers: dict[str, Population], seed: int) -> dict[str, float]:
-    """Return test MSEs with 400 labelled, 100 validation and 3,000 unlabelled rows."""
-    results, model = {}, None
-    for kind, population in teachers.items():
-        order = torch.randperm(len(population[0]), generator=torch.Generator().manual_seed(seed))
-        labelled, held, spare, test = (
-            tuple(column[rows].float().reshape(len(rows), -1) for column in population)
-            for rows in order.tensor_split([400, 500, 3500])
-        )
-        torch.manual_seed(seed)
-        start = models.mlp(labelled[0].shape[1])
-        cases = {kind: eo.PredictionPowered(lambda batch: batch[2], (spare[0], spare[2]))}
-        if model is None:
-            model = models.train(start, nn.MSELoss(), labelled[:2], held[:2])
-            results["before"], cases["control"] = models.squared_error(model, test[:2]), []
-        mixed = (torch.cat([labelled[0], spare[0]]), torch.cat([labelled[1], spare[2]]))
-        pupil = models.train(start, nn.MSELoss(), mixed, held[:2], batch=128)
-        results[f"pseudo {kind}"] = models.squared_error(pupil, test[:2])
-        for label, moments in cases.items():
-            corrector = eo.ControlVariateCorrector(model, nn.MSELoss(), moments)
-            results[label] = models.squared_error(
-                model, test[:2], corrector.fit(labelled, validation=held)
-            )
-    return results
+def tilted(population: Population, fitted: Tensor, kind: str, size: float) -> Tensor:
+    """Return chances that move the first input, or the part of the teacher that no fit explains."""
+    values = population[0][:, 0] if kind == "input" else population[2] - fitted
+    return (size * datasets.standardised(values).clamp(-3, 3)).exp()
 
 
-def network_teachers(folder: Path, name: str) -> dict[str, Population]:
-    """Return a good teacher, and one that adds a level and a slope that are not there."""
-    inputs, targets = datasets.regression(folder, name)
-    inputs, targets, predictions = taught(inputs, targets[:, 0], False)
-    biased = 0.8 * predictions + 0.3 + 0.4 * inputs[:, 1].tanh()
-    return {"good": (inputs, targets, predictions), "biased": (inputs, targets, biased)}
+def excess(draws: list[outcomes.Draw], method: str, less: str | None = None) -> tuple[float, float]:
+    """Return a method's excess risk, perhaps less another's, over that of the labels alone."""
+    values = [one[method]["excess"] - (one[less]["excess"] if less else 0) for one in draws]
+    return report.ratio(values, [one["before"]["excess"] for one in draws])
 
 
-def linear_table(run: report.Run, folder: Path, seeds: range) -> None:
-    """Report excess risk over that of the labelled rows alone."""
-    rows, differences = [], []
-    for name in ("california", "diamonds", "cps1988", "alphafold"):
-        for model in ("linear", "logistic"):
-            risks = run.case(
-                f"{name} {model}", linear_draws, folder, name, model == "logistic", seeds
-            )
-            gaps = [
-                ours - theirs for ours, theirs in zip(risks["whole"], risks["ppi"], strict=True)
-            ]
-            columns = (risks["whole"], risks["ppi"], gaps, risks["guarded"])
-            rows.append(
-                [
-                    name,
-                    model,
-                    len(gaps),
-                    *(report.ratio_text(c, risks["before"], 3) for c in columns),
-                ]
-            )
-            differences.append(report.ratio(gaps, risks["before"]))
-    gaps, errors = torch.tensor(differences).T
-    rows.append(
-        ["**Mean**", "", "", "", "", f"{gaps.mean():.3f} ± {errors.norm() / len(gaps):.3f}", ""]
+def text(*estimates: tuple[float, float]) -> str:
+    """Format the mean of independent estimates with its standard error."""
+    values, errors = np.array(estimates).T
+    return f"{values.mean():.3f} ± {np.linalg.norm(errors) / len(errors):.3f}"
+
+
+def linear_table(run: report.Run, cases: dict[str, Population], seeds: range) -> None:
+    """Report excess risk over that of the labelled rows alone, and what `loss_ratio` promised."""
+    columns = [("guarded",), ("ppi",), ("guarded", "ppi"), ("whole",)]
+    estimates, by_model = {}, {"linear": [], "logistic": []}
+    for key, population in cases.items():
+        binary = key.endswith("logistic")
+        draws = run.case(key, linear_draws, population, binary, seeds, ("guarded", "whole"))
+        estimates[key] = [excess(draws, *column) for column in columns]
+        by_model[key.split()[-1]] += draws
+    rows = [[key, *map(text, row)] for key, row in estimates.items()]
+    rows.append(["**Mean**", *(text(*column) for column in zip(*estimates.values(), strict=True))])
+    run.table(
+        "teacher-linear", ["Case", "Default", "`ppi_py`", "Difference", "`guard=False`"], rows
     )
-    header = ["Data", "Model", "Draws", "`guard=False`", "`ppi_py`", "Difference", "Default"]
-    run.table("teacher-linear", header, rows)
+    rows = [[name, *outcomes.promise_cells(draws, ["guarded"])] for name, draws in by_model.items()]
+    run.table("promise-linear", ["Model", *outcomes.PROMISE_HEADER], rows)
 
 
-def network_table(run: report.Run, folder: Path, seeds: range) -> None:
-    """Report test MSE over the uncorrected network's."""
-    rows, names = [], ["control", "good", "pseudo good", "biased", "pseudo biased"]
-    for name in ("california", "diamonds", "power"):
-        teachers = network_teachers(folder, name)
-        results = [run.case(f"{name} {seed}", network_draw, teachers, seed) for seed in seeds]
-        before = [result["before"] for result in results]
-        rows.append([name, *(report.ratio_text([r[n] for r in results], before, 3) for n in names)])
-    header = [
-        "Data",
-        "Control",
-        "Good teacher",
-        "Its pseudo-labels",
-        "Biased teacher",
-        "Its pseudo-labels",
-    ]
-    run.table("teacher-network", header, rows)
+def harder_table(run: report.Run, cases: dict[str, Population], seeds: range) -> None:
+    """Report the worst excess risk with spare rows from elsewhere, and that with no teacher."""
+    rows = []
+    for key, population in cases.items():
+        rows.append([key])
+        for kind in ("input", "residual"):
+            arguments = (linear_draws, population, False, seeds, ("guarded",))
+            found = [run.case(f"{key} {kind} {s}", *arguments, (kind, s)) for s in SHIFTS]
+            rows[-1] += [text(max(excess(one, m) for one in found)) for m in ("guarded", "ppi")]
+        few = seeds[: max(len(seeds) // 3, 2)]
+        draws = run.case(f"{key} own", linear_draws, population, False, few, ("own",))
+        rows[-1].append(text(excess(draws, "own")))
+    header = ["Input shifted", "`ppi_py`", "Residual shifted", "`ppi_py`", "`CrossFittedTeacher`"]
+    run.table("teacher-shifted", ["Case", *header], rows)
+
+
+def linear_tables(run: report.Run, folder: Path | None, seeds: range) -> None:
+    """Run every linear and logistic case."""
+    cases = {
+        f"{name}, {model}": linear_population(folder, name, model == "logistic")
+        for name in datasets.available(folder, (*LINEAR_INPUTS, "alphafold"))
+        for model in ("linear", "logistic")
+    }
+    linear_table(run, cases, seeds)
+    linear = {key: one for key, one in cases.items() if key.endswith("linear")}
+    harder_table(run, linear, seeds[: max(len(seeds) // 4, 2)])
 
 
 def main() -> None:
     """Run the benchmark."""
     parser = report.parser(__doc__)
-    parser.add_argument("--data", type=Path, required=True, help="the folder of real data")
+    datasets.add_argument(parser)
     parser.add_argument("--first-seed", type=int, default=200_000)
     parser.add_argument("--draws", type=int, default=200, help="for the linear models")
-    parser.add_argument("--seeds", type=int, default=10, help="for the networks")
+    parser.add_argument("--seeds", type=int, default=6, help="for the networks")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
-    run, first = report.Run("teachers", arguments), arguments.first_seed
+    first = arguments.first_seed
     if arguments.draws:
-        linear_table(run, arguments.data, range(first, first + arguments.draws))
+        seeds = range(first, first + arguments.draws)
+        linear_tables(report.Run("teachers", arguments), arguments.data, seeds)
     if arguments.seeds:
-        network_table(run, arguments.data, range(first, first + arguments.seeds))
+        seeds = range(first, first + arguments.seeds)
+        network_tables(report.Run("teacher_networks", arguments), arguments.data, seeds)
 
 
 if __name__ == "__main__":
