@@ -156,3 +156,22 @@ def test_a_teacher_rescues_a_fit_in_which_a_group_shows_one_class(one_class_grou
     correction = fit(model, teacher, (x, y), nn.BCEWithLogitsLoss(), guard=guard)
     fitted = corrected(model, correction)(x[group == one_class_group]).sigmoid().detach()
     assert 0.01 < float(fitted.mean()) < 0.2
+
+
+@pytest.mark.parametrize("classes", [1, 2])
+@pytest.mark.parametrize(("claimed", "is_rejected"), [(0.95, False), (0.5, True)])
+def test_a_group_that_shows_one_class_is_tested_by_its_claimed_rate(classes, claimed, is_rejected):
+    """At a rate of 0.95, 32 ones in a row have a chance of 0.19."""
+    x = (torch.arange(232) < 32).double()[:, None]
+    y = torch.maximum(x[:, 0], torch.arange(232) % 2)
+    model = nn.Linear(1, classes).double()
+    nn.init.zeros_(model.bias)
+    model.weight.data = torch.tensor([[0.0], [4.0]]).double()[-classes:]
+
+    def rates(batch):
+        rate = 0.5 + (claimed - 0.5) * batch[0]
+        return torch.cat([1 - rate, rate], dim=1)[:, -classes:]
+
+    y, loss = (y, nn.BCEWithLogitsLoss()) if classes == 1 else (y.long(), nn.CrossEntropyLoss())
+    p_value = fit(model, eo.InvariantMean(rates), (x, y), loss, finish=False).p_value
+    assert p_value < 1e-3 if is_rejected else p_value > 0.05

@@ -5,6 +5,7 @@ through the biases that are too small to detect and large enough to hurt, so the
 scaled by the size expected if the claim is true over the size seen.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -38,6 +39,10 @@ _LEVELS = (np.arange(60) + 0.5) / 60
 """The quantiles over which the scaling's cost is averaged, which is then right to a few percent."""
 _SKEWED = "The noise looks skewed, so symmetry cannot set the level. IndependentNoise() gains more."
 _NO_NOISE = "The model fits its training rows exactly, which leaves no noise."
+_IF_CERTAIN = (
+    "If the side information is certain, guard=False takes the whole shift. Over repeated samples "
+    "that leaves {:.0%} of the excess risk, where the guard leaves {:.0%}."
+)
 _CONFLICT = "Plausible alone, but not together with the other sources."
 
 
@@ -192,6 +197,16 @@ def review_moments(chosen: Selection, estimator: Estimator, guard: bool) -> Revi
         fit=fit,
         passed_over=chosen.passed_over,
     )
+
+
+def cost_of_guarding(*results: GuardResult) -> tuple[str, ...]:
+    """Say what `guard=False` would gain, if the guard shortened a shift and rejected nothing."""
+    statuses = {report.status for result in results for report in result.reports}
+    used = [result for result in results if result.scale > 0]
+    if statuses & {"contradicted", "partly_used"} or all(result.scale == 1 for result in used):
+        return ()
+    whole = math.prod(result.unguarded_ratio for result in used)
+    return (_IF_CERTAIN.format(whole, math.prod(result.ratio for result in used)),)
 
 
 def is_worthwhile(gain: Gain) -> bool:

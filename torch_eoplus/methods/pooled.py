@@ -15,14 +15,11 @@ from torch import Tensor
 from torch_eoplus.methods.evidence import Evidence, combined_p_value
 from torch_eoplus.methods.local_curvature import LocalCurvature
 from torch_eoplus.methods.moment_fit import Gain
+from torch_eoplus.methods.spare_rows import SpareRows, at_least
 from torch_eoplus.moments.terms import RowObjective, Term
-from torch_eoplus.problem.data.rows import Rows
-from torch_eoplus.problem.derivatives.linearization import Linearization
+from torch_eoplus.problem.derivatives.row_gradients import RowGradients
 
 WeightedTerms = Sequence[tuple[float, Term]]
-
-_ROUNDING = 1e-9
-"""The variance, for a unit mean square, below which a gap between two means is float32's."""
 
 
 class SketchedTerm:
@@ -33,7 +30,7 @@ class SketchedTerm:
         effective: The same, with the error that θ̂ passes on to it: the paper's M̃.
         mean: Of the whole gradient, unlabelled part included, shape (r,).
         reference: The sampling covariance of the unlabelled part, shape (r, r).
-        lacking: What the unlabelled rows add to the labelled part's covariance, if they vary more.
+        lacking: What the labelled part's covariance lacks, by the spare rows or the claim itself.
         p_value: The test that the gradient has mean zero.
     """
 
@@ -47,78 +44,23 @@ class SketchedTerm:
         probe = term.probe or objective
         slopes = probe.slopes(at.outputs)
         tested = torch.cat([curvature.sketch(slopes), slopes.total], dim=1)
-        spare = _SpareRows.of(term, curvature, tested)
+        spare = SpareRows.of(term, curvature, tested)
         self.mean = rows.mean(self.sketch) + spare.mean[:size]
         self.reference = spare.covariance[:size, :size]
         rows = rows.paced_by(tested)
         covariance = rows.sampling_covariance(tested - _response_to_theta(probe, curvature))
-        # Few rows often miss a long tail, and then understate the very error that it causes.
-        lacking = spare.row_covariance / rows.count - covariance
-        lacking *= lacking.diagonal()[:size].sum() > 0
-        self.lacking = lacking[:size, :size]
-        covariance = covariance + lacking + spare.covariance
-        evidence = Evidence(rows.mean(tested) + spare.mean, covariance, rows.effective_count)
-        columns = torch.arange(tested.shape[1], device=tested.device)
+        # Few rows often miss a long tail or a rare event, and understate the error that it causes.
+        floor = (spare.row_covariance + _claimed_covariance(term, curvature)) / rows.count
+        lacking = (floor - covariance)[:size, :size]
+        self.lacking = lacking * (lacking.trace() > 0)
+        mean, p_values = rows.mean(tested) + spare.mean, []
         # A false claim most often shows in the overall level, where a test has the most power.
-        p_values = [evidence[part].p_value() for part in columns.tensor_split([size])]
+        for part in (slice(size), slice(size, None)):
+            own = covariance[part, part]
+            own = at_least(own, floor[part, part]) if floor.any() else own
+            total = own + spare.covariance[part, part]
+            p_values.append(Evidence(mean[part], total, rows.effective_count).p_value())
         self.p_value = combined_p_value([*p_values, *spare.input_p_values])
-
-
-@dataclass(frozen=True)
-class _SpareRows:
-    """A term's sketch and slopes on unlabelled rows; zeros if it has none.
-
-    Attributes:
-        mean: Over those rows.
-        covariance: Of that mean.
-        row_covariance: Of one row.
-        input_p_values: The test that their inputs look like the labelled ones, if it is made.
-    """
-
-    mean: Tensor
-    covariance: Tensor
-    row_covariance: Tensor
-    input_p_values: tuple[float, ...] = ()
-
-    @classmethod
-    def of(cls, term: Term, curvature: LocalCurvature, like: Tensor) -> "_SpareRows":
-        if term.reference is None:
-            zeros = like.new_zeros(like.shape[1], like.shape[1])
-            return cls(zeros[0], zeros, zeros)
-        problem, objective = term.reference
-        at, rows = Linearization(problem, curvature.at.theta), problem.rows
-        slopes, responses = objective.slopes(at.outputs), at.push(curvature.directions)
-        values = torch.cat([slopes.along(responses, rows), slopes.total], dim=1)
-        # A network may gain from other inputs all the same, and validation rows tell if it does.
-        tests = (_same_inputs(curvature, responses, rows),) if curvature.exact else ()
-        return cls(
-            rows.mean(values),
-            rows.sampling_covariance(values),
-            _row_covariance(values, rows),
-            tests,
-        )
-
-
-def _same_inputs(curvature: LocalCurvature, responses: Tensor, spare: Rows) -> float:
-    """Test that the first output's mean derivative, for a linear model the input, is the same.
-
-    Another population shows there long before it shows in a teacher's gradients.
-    """
-    own, other = (one[:, :, 0].T.double() for one in (curvature.responses, responses))
-    rows, spare = curvature.rows.paced_by(own), spare.paced_by(other)
-    covariance = rows.sampling_covariance(own) + spare.sampling_covariance(other)
-    # The second part covers a rare category that one sample is short of, and rounding.
-    lacking = _row_covariance(other, spare) / rows.count - rows.sampling_covariance(own)
-    values, vectors = torch.linalg.eigh(lacking)
-    floor = _ROUNDING * rows.mean(own.square()).mean()
-    covariance = covariance + vectors * values.clamp(min=floor) @ vectors.T
-    units = min(rows.effective_count, spare.effective_count)
-    return Evidence(rows.mean(own) - spare.mean(other), covariance, units).p_value()
-
-
-def _row_covariance(values: Tensor, rows: Rows) -> Tensor:
-    centred = rows.centred(values)
-    return rows.cross_moment(centred, centred)
 
 
 @dataclass(frozen=True)
@@ -177,6 +119,14 @@ def fit_pooled(
     ratio += float(reference.trace()) / curvature.noise if curvature.noise > 0 else 0
     spread = rows.sampling_covariance(effective) + reference + bread @ lacking @ bread
     return PooledFit(parts, coefficients, Gain(ratio, error), reference, spread, float(mean @ mean))
+
+
+def _claimed_covariance(term: Term, curvature: LocalCurvature) -> Tensor | float:
+    """Return the covariance of one row's sketch and slopes, where the claim fixes it."""
+    if term.null_slopes is None:
+        return 0.0
+    values = torch.cat([curvature.sketch(RowGradients(term.null_slopes)), term.null_slopes], dim=1)
+    return curvature.rows.cross_moment(values, values)
 
 
 def _inverse_curvature(

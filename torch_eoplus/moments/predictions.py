@@ -10,6 +10,8 @@ from torch_eoplus.errors import InputError
 from torch_eoplus.moments.base import MomentContext
 from torch_eoplus.moments.teaching import (
     as_predictions,
+    gives_probabilities,
+    has_classes,
     noise_quantiles,
     teacher_term,
     with_targets,
@@ -49,7 +51,11 @@ class InvariantMean(GradientShaped):
             pupil = with_targets(problem, targets) if is_linear else None
             return None if pupil is None else Imitation(pupil, is_exact=True)
 
-        labelled = Term(noise, imitation=imitation(context.problem, mean))
+        labelled = Term(
+            noise,
+            imitation=imitation(context.problem, mean),
+            null_slopes=_label_noise(context.problem, mean),
+        )
         if self.unlabeled is None:
             return [labelled]
         in_sequences = isinstance(next(iter(context.problem.batches)), tuple | list)
@@ -92,6 +98,19 @@ class PredictionPowered(GradientShaped):
 
     def _teacher(self, problem: Problem) -> Tensor:
         return _predictions(problem, self.predict, self.name)
+
+
+def _label_noise(problem: Problem, chances: Tensor) -> Tensor | None:
+    """Return values that vary as label − chance does, if the labels are whole classes."""
+    if not gives_probabilities(problem):
+        return None
+    labels = as_predictions(problem, problem.targets, "The target")
+    if problem.rows.mean(labels * (1 - labels)).any():
+        return None
+    signed = problem.rows.random_signs(chances.shape[1]) * chances.sqrt()
+    if has_classes(problem):
+        return signed - chances * signed.sum(1, keepdim=True)
+    return signed * (1 - chances).sqrt()
 
 
 def _predictions(problem: Problem, predict: RowFunction, name: str) -> Tensor:

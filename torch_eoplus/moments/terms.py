@@ -71,6 +71,7 @@ class Term:
         optimism: The part by which the rows that it was learned on understate its variance.
         imitation: What a flexible model may be fitted to instead.
         weaker: A term that needs less to be true, tried when the data reject this one.
+        null_slopes: Shape (rows, k), with the covariance that ψ has if the claim fixes it.
         reweights: Whether it changes the curvature by more than chance, as row weights do.
         latest_cut: If given, the guard leaves a shift whole until it is clearly too large, or this
             many times the squared size expected. That keeps more gain, and risks more harm.
@@ -85,6 +86,7 @@ class Term:
     imitation: Imitation | None = None
     weaker: Callable[[], "Term"] | None = None
     curve: Tensor | None = None
+    null_slopes: Tensor | None = None
     reweights: bool = False
     latest_cut: float | None = None
 
