@@ -1,7 +1,6 @@
 """Equivalent forms of the operations whose fused kernels lack, or get wrong, some derivative."""
 
 import sys
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -16,12 +15,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode, redispatch_function
 
 from torch_eoplus.problem.data import trees
-
-# Torch's switches belong to the process: threads that each restored what they had found could
-# leave them off for good.
-_SWITCHING = threading.RLock()
-_USERS: set[object] = set()
-_RESTORE = ExitStack()
+from torch_eoplus.problem.model.switches import SWITCHING, SharedSwitches, replaced
 
 
 class Composites(TorchFunctionMode):
@@ -70,42 +64,25 @@ def plain_execution(model: nn.Module) -> Iterator[None]:
         if hasattr(module, "_current_fx_name"):
             # A LightningModule's `log` raises outside the trainer's steps, and counts inside them.
             vars(module)["log"] = lambda *args, **kwargs: None
-    user = object()
-    try:
-        with _SWITCHING:
-            _USERS.add(user)
-            if len(_USERS) == 1:
-                _switch_off(_RESTORE)
+    with _PLAIN.held():
         yield
-    finally:
-        with _SWITCHING:
-            _USERS.discard(user)
-            if not _USERS:
-                _RESTORE.close()
 
 
 def _switch_off(stack: ExitStack) -> None:
     if "torch._dynamo" in sys.modules:  # Importing it takes seconds.
         stack.enter_context(torch.compiler.set_stance("force_eager"))
     # Its checks branch on values, which `vmap` cannot, and fail on probes outside the support.
-    stack.enter_context(_replaced(torch.distributions.Distribution, "_validate_args", False))
+    stack.enter_context(replaced(torch.distributions.Distribution, "_validate_args", False))
     mha = torch.backends.mha
     stack.callback(mha.set_fastpath_enabled, mha.get_fastpath_enabled())
     mha.set_fastpath_enabled(False)
     # `checkpoint` has no switch, and is imported by name, so its two helpers are replaced.
     for name, plain in _WITHOUT_CHECKPOINTS.items():
         if hasattr(torch.utils.checkpoint, name):
-            stack.enter_context(_replaced(torch.utils.checkpoint, name, plain))
+            stack.enter_context(replaced(torch.utils.checkpoint, name, plain))
 
 
-@contextmanager
-def _replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
-    before = getattr(owner, name)
-    try:
-        setattr(owner, name, value)
-        yield
-    finally:
-        setattr(owner, name, before)
+_PLAIN = SharedSwitches(_switch_off)
 
 
 def _pause_once(*args: Any, **kwargs: Any) -> Iterator[None]:
@@ -120,7 +97,7 @@ _WITHOUT_CHECKPOINTS = {
 
 
 def _attention(*args: Any, **kwargs: Any) -> Tensor:
-    with _SWITCHING, sdpa_kernel(SDPBackend.MATH):
+    with SWITCHING, sdpa_kernel(SDPBackend.MATH):
         return functional.scaled_dot_product_attention(*args, **kwargs)
 
 
@@ -136,9 +113,9 @@ def _recurrent(kernel: Callable[..., Any], inputs: Tensor, *rest: Any) -> Any:
     arguments[is_packed] = state + zero if isinstance(state, Tensor) else [s + zero for s in state]
     backends = torch.backends
     with (
-        _SWITCHING,
-        _replaced(backends.mkldnn, "enabled", False),
-        _replaced(backends.cudnn, "enabled", False),
+        SWITCHING,
+        replaced(backends.mkldnn, "enabled", False),
+        replaced(backends.cudnn, "enabled", False),
     ):
         return kernel(inputs, *arguments)
 

@@ -22,6 +22,7 @@ from torch_eoplus.problem.model.parameters import (
     select_parameters,
     unwrap,
 )
+from torch_eoplus.problem.model.precision import full_precision
 
 Point = Tensor | Mapping[str, Tensor]
 """A value of θ: flat, or by name in the order of `ParameterSpace`."""
@@ -111,7 +112,7 @@ class FunctionalModel:
         with ExitStack() as stack:
             stack.enter_context(torch.inference_mode(False))
             stack.enter_context(torch.enable_grad())
-            stack.enter_context(torch.autocast(self.device.type, enabled=False))
+            stack.enter_context(full_precision(self.device))
             stack.enter_context(_random_state_restored(self.device))
             stack.enter_context(_state_restored(self.module))
             stack.enter_context(plain_execution(self.module))
