@@ -4,6 +4,7 @@ from unittest import mock
 
 import pandas as pd
 import torch
+from sklearn.linear_model import LinearRegression
 from torch import nn
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
@@ -204,6 +205,14 @@ def learned_teacher(shard, group):
     data, spare = regression(301), regression(900, 1)
     teacher = eo.PredictionPowered(truth, shard((spare[0], truth(spare))))
     return fit(linear(data), [teacher, eo.InvariantMean(truth)], shard(data), group)
+
+
+@scenario
+def learned_cross_fitted_teacher_of_a_network(shard, group):
+    data, spare, held_out = (regression(rows, rows) for rows in (101, 300, 100))
+    teacher = eo.CrossFittedTeacher(shard(spare[:1]), LinearRegression(), folds=2)
+    options = {"method": eo.Analytic(steps=4, damping=0.05), "validation": shard(held_out)}
+    return fit(network(data), teacher, shard(data), group, **options)
 
 
 @scenario

@@ -57,6 +57,10 @@ def test_steps_with_a_hill_between_them_are_not_averaged(problem_of):
     assert walked(validator, -2, 2.01).theta.item() == -2
 
 
+def test_a_mean_that_raises_the_own_loss_gives_way_to_a_step_that_does_not(validator):
+    assert walked(validator(1, pulling(5)), 1, 1.5, 3).theta.item() == 1.5
+
+
 def test_a_step_that_overflows_is_left_out(validator):
     assert walked(validator(1), 1, float("inf"), float("nan")).theta.item() == 1
     assert walked(validator(1), float("nan")).theta.item() == 0

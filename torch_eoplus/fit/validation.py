@@ -122,12 +122,16 @@ class Validator:
         return self._recorded(trial, name, step, wins, self.optimism)
 
     def _blend(self, steps: Sequence[Trial], chances: Sequence[float]) -> Trial:
-        """Return the weighted mean of the steps; or the best, if a hill lies between them."""
+        """Return the weighted mean of the steps, or failing that the best single one.
+
+        The mean fails if a hill lies between the steps, or if it raises the user's own loss.
+        """
         pairs = list(zip(chances, steps, strict=True))
         mean = self.measure(sum((c * step.theta for c, step in pairs), 0 * steps[0].theta))
-        if mean.corrected_loss <= sum(chance * step.corrected_loss for chance, step in pairs):
+        expected = sum(chance * step.corrected_loss for chance, step in pairs)
+        if mean.corrected_loss <= expected and mean.loss <= 0:
             return mean
-        return min(steps, key=lambda step: step.corrected_loss)
+        return min(steps, key=lambda step: (step.loss > 0, step.corrected_loss))
 
     def _recorded(self, trial: Trial, name: str, step: int, wins: bool, optimism: float) -> Self:
         point = PathPoint(name, step, trial.loss, trial.corrected_loss, wins)

@@ -228,11 +228,11 @@ def _folds(rows: Rows, count: int, seed: int) -> Tensor:
         return rows.timeline.blocks(count)
     units, total = rows.clusters, rows.cluster_count
     if units is None:
-        lengths = rows.ranks.gather(len(rows))
+        lengths = rows.ranks.gather(len(rows) * bool(rows.shares.any()))
         units = sum(lengths[: rows.ranks.rank]) + torch.arange(len(rows), device=rows.shares.device)
         total = sum(lengths)
     order = torch.randperm(total, generator=torch.Generator().manual_seed(seed), device="cpu")
-    return order.to(units.device)[units] % count
+    return order.to(units.device)[units % total] % count
 
 
 def _refuse_leak(features: np.ndarray, targets: np.ndarray) -> None:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -14,7 +15,13 @@ from torch_eoplus.problem.problem import Problem
 _CLASSIFIERS = ("logits", "log_probabilities")
 _RESIDUAL_LEVELS = 16
 """Quantiles of the teacher's errors, over which a slope with a kink is averaged."""
-_LATEST_CUT = 2.0
+_POWERS = tuple(2 ** (step / 2) for step in range(-4, 6))
+"""Of a teacher's probabilities. Class numbers need softening, and a forest's votes sharpening."""
+_SMOOTHING = 0.05
+"""Of the labels that choose the power. A certain teacher makes a pupil certain of its errors."""
+_LEAST_CHANCE = 1e-4
+"""Stands in for a probability of zero, which no power could soften."""
+LATEST_CUT = 2.0
 """A teacher claims only where the spare rows came from, which their inputs also test."""
 
 
@@ -65,7 +72,7 @@ def teacher_term(
         lambda problem: Tilt(-slopes(problem, taught if problem is home else teacher(problem))),
         reference=(unlabelled, Tilt(spare)),
         imitation=_imitation(context, taught, unlabelled, predictions) if offsets is None else None,
-        latest_cut=_LATEST_CUT,
+        latest_cut=LATEST_CUT,
     )
 
 
@@ -103,14 +110,10 @@ def noise_quantiles(context: MomentContext, taught: Tensor) -> Tensor | None:
 def _imitation(
     context: MomentContext, taught: Tensor, unlabelled: Problem, predictions: Tensor
 ) -> Imitation | None:
-    """Return the spare rows; for squared error, after the best line from teacher to label."""
-    problem, at = context.problem, context.linearization
-    mean, centred = problem.rows.mean, problem.rows.centred(taught)
-    if problem.loss.is_squared:
-        targets = as_predictions(problem, problem.targets, "The target")
-        slope = (mean(centred * targets) / mean(centred.square())).nan_to_num(0, 0, 0)
-        predictions = mean(targets) + slope * (predictions - mean(taught))
-        taught = mean(targets) + slope * centred
+    """Return the spare rows, with the teacher's predictions calibrated on the labels."""
+    problem, at, mean = context.problem, context.linearization, context.problem.rows.mean
+    calibrated = _calibration(problem, taught)
+    taught, predictions = calibrated(taught), calibrated(predictions)
     pupil = with_targets(unlabelled, predictions)
     if pupil is None:
         return None
@@ -118,6 +121,26 @@ def _imitation(
     teacher_errors = at.slopes - _expected_slopes(problem, at.outputs, taught)
     is_better = mean(teacher_errors.square()).sum() < mean(at.slopes.square()).sum()
     return Imitation(pupil, bool(is_better))
+
+
+def _calibration(problem: Problem, taught: Tensor) -> Callable[[Tensor], Tensor]:
+    """Return the best line from teacher to label; or for probabilities, the best temperature."""
+    rows, targets = problem.rows, as_predictions(problem, problem.targets, "The target")
+    if gives_probabilities(problem):
+        targets = targets + _SMOOTHING * (rows.mean(targets) - targets)
+        maps = [partial(_sharpened, has_classes(problem), power) for power in _POWERS]
+        return min(maps, key=lambda one: float(rows.mean((one(taught) - targets).square()).sum()))
+    if not problem.loss.is_squared:
+        return lambda values: values
+    centred = rows.centred(taught)
+    slope = (rows.mean(centred * targets) / rows.mean(centred.square())).nan_to_num(0, 0, 0)
+    return lambda values: rows.mean(targets) + slope * (values - rows.mean(taught))
+
+
+def _sharpened(over_classes: bool, power: float, chances: Tensor) -> Tensor:
+    if over_classes:
+        return (power * chances.clamp(min=_LEAST_CHANCE).log()).softmax(1)
+    return (power * chances.logit(_LEAST_CHANCE)).sigmoid()
 
 
 def with_targets(problem: Problem, predictions: Tensor) -> Problem | None:
