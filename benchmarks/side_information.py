@@ -1,100 +1,109 @@
-"""The gain of each kind of side information that has no larger study, on simulated rows."""
+"""One case for each kind of side information that has no benchmark of its own."""
 
+import copy
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import torch
-from scipy import optimize, stats
 from torch import Tensor, nn
 
 import torch_eoplus as eo
-from benchmarks import models, report
+from benchmarks import datasets, models, report
 
-LEVEL, INPUTS = 0.8, 4
-QUANTILE = float(stats.norm.ppf(LEVEL))
+ROWS, LEVEL = 300, 0.9
 
-Study = tuple[nn.Module, Any, Any, Any, Tensor]
-"""The trained model, its loss, the side information, the rows, and the best parameters."""
-
-
-def newsvendor(side: Callable[[], Any]) -> Study:
-    """Order for 200 days of standard normal demand."""
-    demand = torch.randn(200).double()
-    order = eo.Decision(demand.quantile(LEVEL, interpolation="higher"))
-    return order, eo.PinballLoss(LEVEL), side(), demand, torch.tensor([QUANTILE])
+Rows = tuple[Tensor, ...]
+"""Inputs, targets, and the targets' true mean given the inputs."""
 
 
-def tail(threshold: float) -> eo.TailProbability:
-    """Return the true chance that demand exceeds the threshold."""
-    return eo.TailProbability(threshold, float(stats.norm.sf(threshold)))
+@cache
+def census() -> Rows:
+    """Return log income by education and experience, with its mean in each of their cells."""
+    inputs, targets = datasets.regression(None, "census2000")
+    cells = inputs.unique(dim=0, return_inverse=True)[1]
+    return inputs, targets[:, 0], (cells.bincount(targets[:, 0]) / cells.bincount())[cells]
 
 
-def auxiliary(rows: int) -> eo.AuxiliaryMean:
-    """Return the mean of another sample of demand."""
-    return eo.AuxiliaryMean(lambda batch: batch, torch.randn(rows).double())
+@cache
+def uneven() -> Rows:
+    """Return a linear truth whose noise has the spread exp(x₀ / 2)."""
+    generator = torch.Generator().manual_seed(0)
+    inputs, noise = torch.randn(30_000, 4, generator=generator).double().split([3, 1], dim=1)
+    return inputs, inputs.sum(1) + (inputs[:, 0] / 2).exp() * noise[:, 0], inputs.sum(1)
 
 
-def true_mean(batch: Any) -> Tensor:
-    """Return the regression's mean target."""
-    return batch[0].sum(1)
+def sample(population: Rows, size: int) -> Rows:
+    """Draw with replacement."""
+    rows = torch.randint(len(population[0]), (size,))
+    return tuple(column[rows] for column in population)
 
 
-def regression(side: Any, quantile: bool = False) -> Study:
-    """Fit a mean or a quantile on 500 rows with standard normal inputs and noise."""
-    inputs = torch.randn(500, INPUTS).double()
-    targets = true_mean([inputs]) + torch.randn(500)
-    best = torch.tensor([1.0] * INPUTS + [QUANTILE * quantile])
-    if not quantile:
-        theta, loss = models.least_squares(inputs, targets), nn.MSELoss()
-    else:
-        design = models.with_ones(inputs).T.numpy()
-        dual = optimize.linprog(
-            -targets.numpy(), A_eq=design, b_eq=0 * design[:, 0], bounds=(LEVEL - 1, LEVEL)
-        )
-        theta, loss = -torch.tensor(dual.eqlin.marginals), eo.PinballLoss(LEVEL)
-    return models.linear_model(theta), loss, side, (inputs, targets), best
+def products(batch: Rows) -> Tensor:
+    """Return the target, and its product with each input."""
+    return models.with_ones(batch[0]) * batch[1][:, None]
 
 
-def instruments() -> Study:
-    """Know that the residual is uncorrelated with x / (1 + x₁²), where the noise grows with x₁."""
-
-    def uncorrelated(model: nn.Module, batch: Any) -> Tensor:
-        return batch[0] * (batch[1][:, None] - model(batch[0])) / (1 + batch[0][:, :1] ** 2)
-
-    inputs = torch.randn(500, INPUTS).double()
-    targets = true_mean([inputs]) + (0.1 + inputs[:, 0] ** 2).sqrt() * torch.randn(500)
-    model = models.linear_model(models.least_squares(inputs, targets))
-    return model, nn.MSELoss(), uncorrelated, (inputs, targets), torch.tensor([1.0] * INPUTS + [0])
+def weighted_residuals(rate: float, model: nn.Module, batch: Rows) -> Tensor:
+    """Return the gradient of least squares with the weights exp(−rate·x₀)."""
+    residuals = batch[1] - model(batch[0])[:, 0]
+    return models.with_ones(batch[0]) * (residuals * (-rate * batch[0][:, 0]).exp())[:, None]
 
 
-CASES: dict[tuple[str, str], Callable[[], Study]] = {
-    ("`TailProbability` at 1, near the best order", "Order"): partial(
-        newsvendor, lambda: tail(1.0)
+def tail() -> eo.TailProbability:
+    """Return the true share of incomes above their 85th percentile."""
+    incomes = census()[1]
+    threshold = incomes.quantile(0.85)
+    return eo.TailProbability(threshold, (incomes > threshold).double().mean())
+
+
+def cell_means() -> eo.InvariantMean:
+    """Return the true conditional mean."""
+    return eo.InvariantMean(lambda batch: batch[2])
+
+
+CASES: dict[str, tuple[Callable[[], Rows], bool, Callable[[], Any]]] = {
+    "`TailProbability`, a quantile": (census, True, tail),
+    "`AuxiliaryMean`": (census, False, lambda: eo.AuxiliaryMean(products, sample(census(), 3000))),
+    "`InvariantMean`": (census, False, cell_means),
+    "`InvariantMean`, a quantile": (census, True, cell_means),
+    "A callback": (uneven, False, lambda: partial(weighted_residuals, 1.0)),
+    "`MomentFamily`": (
+        uneven,
+        False,
+        lambda: eo.MomentFamily({str(r): partial(weighted_residuals, r) for r in (-1, -0.5, 1)}),
     ),
-    ("`TailProbability` at −1, far from it", "Order"): partial(newsvendor, lambda: tail(-1.0)),
-    ("`AuxiliaryMean` of 200 rows", "Order"): partial(newsvendor, lambda: auxiliary(200)),
-    ("`AuxiliaryMean` of 4,000 rows", "Order"): partial(newsvendor, lambda: auxiliary(4000)),
-    ("`InvariantMean`", "Mean"): partial(regression, eo.InvariantMean(true_mean)),
-    ("`InvariantMean`", "Quantile"): partial(regression, eo.InvariantMean(true_mean), True),
-    ("A callback", "Mean"): instruments,
 }
+"""By name: the population, whether the model is one quantile, and the side information."""
 
 
-def draws(study: Callable[[], Study], seeds: range) -> dict[str, list[float]]:
-    """Return ‖θ − θ*‖², to which excess risk is proportional in all of these cases."""
-    risks: dict[str, list[float]] = {"before": [], "default": [], "unguarded": []}
+def fitted(rows: Rows, is_quantile: bool) -> nn.Module:
+    """Return the minimum of the loss on the rows."""
+    if is_quantile:
+        return eo.Decision(rows[1].quantile(LEVEL, interpolation="nearest"))
+    return models.linear_model(models.least_squares(*rows[:2]))
+
+
+def losses(name: str, seeds: range) -> dict[str, Any]:
+    """Return the least loss on the population, and each draw's with and without the correction."""
+    read, is_quantile, source = CASES[name]
+    population, loss = read(), eo.PinballLoss(LEVEL) if is_quantile else nn.MSELoss()
+
+    def risk(model: nn.Module) -> float:
+        with torch.no_grad():
+            return float(loss(model(population[0]).flatten(), population[1]).mean())
+
+    draws = []
     for seed in seeds:
         torch.manual_seed(seed)
-        model, loss, side, data, best = study()
-        theta = nn.utils.parameters_to_vector(model.parameters()).detach()
-        estimates = {"before": theta}
-        for name, guard in (("default", True), ("unguarded", False)):
-            correction = eo.ControlVariateCorrector(model, loss, side, guard=guard).fit(data)
-            estimates[name] = models.corrected_coefficients(correction, theta)
-        for name, estimate in estimates.items():
-            risks[name].append(float((estimate - best).square().sum()))
-    return risks
+        rows = sample(population, ROWS)
+        model, side = fitted(rows, is_quantile), source()
+        draws.append([risk(model)])
+        for guard in (True, False):
+            better = copy.deepcopy(model)
+            eo.ControlVariateCorrector(model, loss, side, guard=guard).fit(rows).apply(better)
+            draws[-1].append(risk(better))
+    return {"least": risk(fitted(population, is_quantile)), "draws": draws}
 
 
 def main() -> None:
@@ -106,11 +115,13 @@ def main() -> None:
     torch.set_num_threads(1)
     run, rows = report.Run("side_information", arguments), []
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.draws)
-    for labels, study in CASES.items():
-        risks = run.case(" ".join(labels), draws, study, seeds)
-        ratios = [report.ratio_text(risks[n], risks["before"]) for n in ("default", "unguarded")]
-        rows.append([*labels, *ratios])
-    run.table("side-information", ["Side information", "Model", "Default", "`guard=False`"], rows)
+    for name in CASES:
+        result = run.case(name, losses, name, seeds)
+        totals = torch.tensor(result["draws"], dtype=torch.float64).T.numpy()
+        before, *after = totals - result["least"]
+        excess = (report.ratio_text(one, before) for one in after)
+        rows.append([name, report.ratio_text(totals[1], totals[0], 3), *excess])
+    run.table("side-information", ["Source", "Test loss", "Excess risk", "`guard=False`"], rows)
 
 
 if __name__ == "__main__":
