@@ -101,9 +101,7 @@ def test_scores_predict_leave_one_out_retraining():
 @pytest.mark.parametrize("cache_bytes", [0, 4000, 2**30])
 def test_pieces_tiles_and_streaming_change_nothing(case, solver, cache_bytes, monkeypatch):
     monkeypatch.setattr(row_chunks, "WORKING_ELEMENTS", 500)
-    monkeypatch.setattr("torch_eoplus.problem.derivatives.linearization.WORKING_ELEMENTS", 500)
     monkeypatch.setattr("torch_eoplus.problem.derivatives.jacobians.parts._TILE_ELEMENTS", 130)
-    monkeypatch.setattr("torch_eoplus.influence.inverse._MOST_BLOCK_ELEMENTS", 400)
     model, train, test, expected = case
     influence = Influence(model, MSE, train, solver=solver, cache_bytes=cache_bytes)
     assert error(influence.scores(test), expected) < 1e-3

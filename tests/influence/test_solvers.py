@@ -67,6 +67,7 @@ def test_deflation_cuts_the_iterations(network, monkeypatch):
 
     deflated = iterations()
     monkeypatch.setattr("torch_eoplus.influence.conjugate._MOST_RANK", 0)
+    monkeypatch.setattr("torch_eoplus.influence.conjugate._PLAIN_ITERATIONS", 10**6)
     assert deflated <= 0.6 * iterations()
 
 

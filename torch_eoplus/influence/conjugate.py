@@ -1,7 +1,7 @@
 """Conjugate gradients: in a block, to a checked residual, and truncated, for rough steps."""
 
 import math
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 
 import torch
 from torch import Tensor
@@ -14,7 +14,7 @@ from torch_eoplus.influence.accuracy import (
     is_badly_spread,
     relative_size,
 )
-from torch_eoplus.influence.curvature import Curvature, GaussNewton
+from torch_eoplus.influence.curvature import Curvature, GaussNewton, Hessian
 from torch_eoplus.influence.deflation import Deflation, deflation_cost
 from torch_eoplus.influence.direct import factor_solve, not_definite
 from torch_eoplus.problem.derivatives.costs import Costs
@@ -37,20 +37,33 @@ _LEFT_SPREAD = 100
 _SUSPECT_STEP = 1e-4
 """A shorter step in `truncated_solve` shows a curvature that dwarfs the damping."""
 
+_PLAIN_ITERATIONS = 6
+"""An approximate inverse costs some tens of passes, so a quick solve is not made to wait for it."""
+
+Preconditioner = Callable[[Tensor], Tensor]
+
 
 class BlockSolver:
     """Block CG, deflated by a span that grows while that pays, and promoted if float32 stalls.
 
     It is preconditioned by the damping, or else by the diagonal: with no damping, or if features
-    in very different units spread it and deflation does not absorb them.
+    in very different units spread it and deflation does not absorb them. Where the rows' Jacobian
+    is too large to deflate with, a `preconditioner` takes over from a slow iteration.
 
     Attributes:
         spent: The estimated cost of all iterations so far.
     """
 
     def __init__(
-        self, curvature: Curvature, damping: Tensor, costs: Costs, accuracy: Accuracy
+        self,
+        curvature: Curvature,
+        damping: Tensor,
+        costs: Costs,
+        accuracy: Accuracy,
+        preconditioner: Callable[[], Preconditioner] | None = None,
     ) -> None:
+        self._make_preconditioner = preconditioner
+        self._preconditioner: Preconditioner | None = None
         self._curvature, self._damping, self._costs = curvature, damping, costs
         self._accuracy, self._ranks = accuracy, curvature.linearization.problem.ranks
         self._deflation: Deflation | None = None
@@ -63,6 +76,8 @@ class BlockSolver:
             self._most_rank = min(
                 _MOST_RANK, costs.most_kernels, costs.outputs, curvature.size // 2
             )
+        if self._most_rank >= _LEAST_RANK:
+            self._make_preconditioner = None
 
     def solve(self, vectors: Tensor, most_iterations: int, expected: int) -> Attempt:
         """Iterate until the tolerance is met, or cannot be.
@@ -80,6 +95,7 @@ class BlockSolver:
         while True:
             solutions, residuals = solutions.to(self._damping), residuals.to(self._damping)
             history, wider, stalled, unbalanced = [residual], 0, False, False
+            slow = False
             estimates = self._iterate(vectors, solutions, residuals, large=residual > 0.1)
             for estimate in track(estimates, "Solving"):
                 history.append(estimate)
@@ -88,7 +104,8 @@ class BlockSolver:
                 wider = self._wider_rank(history, tolerance, step_cost * blocks)
                 stalled = _has_stalled(history) and (_is_single(solutions) or self._may_rescale())
                 unbalanced = iterations == _UNEXAMINED_ITERATIONS and self._is_unbalanced()
-                if iterations >= most_iterations or wider or stalled or unbalanced:
+                slow = self._is_slow(history, tolerance)
+                if iterations >= most_iterations or wider or stalled or unbalanced or slow:
                     break
             estimates.close()
             # The recurrence drifts from the true residual, which alone decides.
@@ -98,7 +115,9 @@ class BlockSolver:
                 return Attempt(solutions, residual, worst, iterations)
             # A restart that only mends the drift is common, and not worth the diagonal.
             examined = self._accuracy.diagonal is not None
-            if wider and not unbalanced:
+            if slow and self._make_preconditioner is not None:
+                self._preconditioner, self._make_preconditioner = self._make_preconditioner(), None
+            elif wider and not unbalanced:
                 self._deflate(wider)
             elif (examined and self._is_unbalanced()) or stalled or not worst < before / 2:
                 if not self._recover():
@@ -131,6 +150,8 @@ class BlockSolver:
             # An orthonormal block stays of full rank when some vectors converge or repeat.
             basis = _orthonormal(residuals / root)
             fresh = basis / root
+            if self._preconditioner is not None:
+                fresh = _orthonormal(self._preconditioner(basis * root).to(basis.dtype))
             if previous is not None:
                 directions, products, factor = previous
                 fresh -= factor_solve(factor, fresh @ products.T) @ directions
@@ -146,12 +167,17 @@ class BlockSolver:
             residuals.addmm_(steps, products, alpha=-1)
             largest, broken = agreed(self._ranks, distance(), failed)
             # Under a bad scale, rounding alone can pass for negative curvature.
-            if broken and not isinstance(self._curvature, GaussNewton) and not self._may_rescale():
+            if broken and isinstance(self._curvature, Hessian) and not self._may_rescale():
                 raise not_definite(self._curvature)
             if broken or not math.isfinite(largest):
                 return
             previous = directions, products, factor
             yield largest
+
+    def _is_slow(self, history: list[float], tolerance: float) -> bool:
+        """Tell whether a preconditioner is at hand, and under a quarter of the way is done."""
+        is_due = self._make_preconditioner is not None and len(history) > _PLAIN_ITERATIONS
+        return is_due and history[-1] > tolerance**0.25
 
     def _may_rescale(self) -> bool:
         """Tell whether features in large units spread the diagonal, and the scale ignores them."""
@@ -160,6 +186,8 @@ class BlockSolver:
 
     def _is_unbalanced(self) -> bool:
         """Tell whether the diagonal calls for `_recover`, without waiting for a stall."""
+        if self._preconditioner is not None:
+            return False
         # In float64, deflation absorbs large features, and even collinear ones.
         return (self._deflation is None or _is_single(self._damping)) and self._may_rescale()
 
@@ -192,7 +220,10 @@ class BlockSolver:
                 self._promote(rank)
 
     def _recover(self) -> bool:
-        """Move to float64, rescale, or give up deflation. Tell if any of them was left."""
+        """Drop the preconditioner, move to float64, rescale or stop deflating, if one is left."""
+        if self._preconditioner is not None:
+            self._preconditioner = None
+            return True
         rank, deflated = self._rank, self._deflation is not None
         self._deflation, self._rank = None, 0
         spread, is_single = self._may_rescale(), _is_single(self._damping)

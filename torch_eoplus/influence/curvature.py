@@ -8,11 +8,8 @@ from torch import Tensor
 
 from torch_eoplus.errors import LimitError
 from torch_eoplus.problem.derivatives.jacobians.layered import LayeredJacobian
-from torch_eoplus.problem.derivatives.linearization import (
-    MOST_TRACED_OUTPUTS,
-    Linearization,
-    gradients,
-)
+from torch_eoplus.problem.derivatives.jacobians.tracing import gradients
+from torch_eoplus.problem.derivatives.linearization import MOST_TRACED_OUTPUTS, Linearization
 from torch_eoplus.problem.derivatives.means import hessian_product
 from torch_eoplus.problem.losses.output_curvature import OutputCurvature
 

@@ -1,7 +1,8 @@
 """Solves with a damped curvature matrix, by the method that its size makes cheapest."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -10,10 +11,11 @@ from torch import Tensor
 from torch_eoplus.arguments import require_number
 from torch_eoplus.errors import InputError, SolverError
 from torch_eoplus.influence.accuracy import Accuracy, is_badly_spread
-from torch_eoplus.influence.conjugate import BlockSolver, truncated_solve
+from torch_eoplus.influence.conjugate import BlockSolver, Preconditioner, truncated_solve
 from torch_eoplus.influence.curvature import Curvature, GaussNewton, GivenCurvature
 from torch_eoplus.influence.direct import DirectSolver, ParameterCholesky, RowCholesky
 from torch_eoplus.problem.derivatives.costs import Costs, estimate_costs
+from torch_eoplus.problem.derivatives.jacobians.row_chunks import profile
 
 __all__ = ["SOLVERS", "InverseCurvature", "SolveReport", "truncated_solve"]
 
@@ -23,8 +25,8 @@ _ALWAYS_DIRECT = 512
 _MOST_AUTOMATIC_SIDE = 4096
 _NEGLIGIBLE_COST = 2e9
 _DOUBLE_COST = 4
+_USUAL_ITERATIONS = 10
 _MOST_BLOCK_VECTORS = 64
-_MOST_BLOCK_ELEMENTS = 2**24
 
 
 @dataclass(frozen=True)
@@ -32,19 +34,24 @@ class SolveReport:
     """How a solve went.
 
     Attributes:
-        solver: `"cholesky"`, `"row_cholesky"` or `"cg"`.
+        solver: `"cholesky"`, `"row_cholesky"`, `"cg"` or `"approximate"`.
         residual: The largest ‖b − (A + damping·I)·x‖ / ‖b‖, from a product with the final x,
-            before it is rounded to the model's dtype.
+            before it is rounded to the model's dtype. For `"approximate"` it is that of the check,
+            and NaN if there was none.
         iterations: Of conjugate gradients, over all blocks of vectors.
+        rank_correlation: Of approximate scores with nearly exact ones, in the check.
+        score_error: Their distance from those, over the size of those.
     """
 
     solver: str
     residual: float
     iterations: int
+    rank_correlation: float | None = None
+    score_error: float | None = None
 
     def __add__(self, later: "SolveReport") -> "SolveReport":
         residual = max(self.residual, later.residual)
-        return SolveReport(later.solver, residual, self.iterations + later.iterations)
+        return replace(later, residual=residual, iterations=self.iterations + later.iterations)
 
 
 class InverseCurvature:
@@ -58,7 +65,10 @@ class InverseCurvature:
         tolerance: float = 1e-4,
         solver: str = "auto",
         max_iterations: int = 1000,
+        preconditioner: Callable[[], Preconditioner] | None = None,
     ) -> None:
+        """`preconditioner` makes an approximate inverse, if plain iteration turns out slow."""
+        self._preconditioner = preconditioner
         tolerance = require_number("tolerance", tolerance, positive=True, below=1)
         self.curvature, self.tolerance, self.max_iterations = curvature, tolerance, max_iterations
         theta = curvature.linearization.theta
@@ -79,8 +89,14 @@ class InverseCurvature:
     def block_size(self) -> int:
         """How many vectors are best solved together."""
         size, at = self.curvature.size, self.curvature.linearization
-        most = _MOST_BLOCK_ELEMENTS // max(size, at.problem.rows.count * at.width)
+        most = profile(at.problem).working // max(size, at.problem.rows.count * at.width)
         return max(1, most if self._direct else min(most, _MOST_BLOCK_VECTORS, size // 4))
+
+    def expected_cost(self, count: int) -> float:
+        """Return about how many multiplications it takes to solve for `count` vectors."""
+        if self._direct is not None:
+            return 0
+        return min(self._cheapest_direct(count)[1], _USUAL_ITERATIONS * self._costs.product(count))
 
     def __call__(self, vectors: Tensor) -> Tensor:
         """Solve for each of the (r, p) vectors, or raise `SolverError`."""
@@ -115,7 +131,7 @@ class InverseCurvature:
             usual = (8 if self._costs.most_kernels and self._has_rows else 25) * step
             if cost > max(usual * expected / len(vectors), _NEGLIGIBLE_COST):
                 solver = self._iterative or BlockSolver(
-                    self.curvature, self.damping, self._costs, self._accuracy
+                    self.curvature, self.damping, self._costs, self._accuracy, self._preconditioner
                 )
                 self._iterative = solver
                 # Iterate only until a factor would have been cheaper.

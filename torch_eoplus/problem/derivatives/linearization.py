@@ -11,11 +11,10 @@ from torch_eoplus.problem.derivatives.jacobians.cache_storage import CacheStorag
 from torch_eoplus.problem.derivatives.jacobians.general import GeneralJacobian
 from torch_eoplus.problem.derivatives.jacobians.layered import LayeredJacobian
 from torch_eoplus.problem.derivatives.jacobians.row_chunks import (
-    WORKING_ELEMENTS,
     profile,
     row_chunks,
 )
-from torch_eoplus.problem.derivatives.jacobians.tracing import trace
+from torch_eoplus.problem.derivatives.jacobians.tracing import gradients, trace
 from torch_eoplus.problem.losses.output_curvature import OutputCurvature, loss_curvature
 from torch_eoplus.problem.problem import Problem
 from torch_eoplus.progress import track
@@ -157,7 +156,7 @@ class Linearization:
 
     def dense_blocks(self) -> Iterator[tuple[slice, Tensor]]:
         """Yield a few rows at a time with their whole Jacobian, shape (rows, k, p)."""
-        step = max(1, WORKING_ELEMENTS // (8 * self.width * len(self.theta)))
+        step = max(1, profile(self.problem).working // (8 * self.width * len(self.theta)))
         for span, jacobian in self.blocks(len(self.theta)):
             for start in range(0, jacobian.rows, step):
                 few = jacobian[start : start + step]
@@ -174,14 +173,3 @@ class Linearization:
             traced = trace(chunk, span, self._point, most_dense) if worth_tracing else None
             worth_tracing = traced is not None
             yield span, GeneralJacobian(chunk, self._point) if traced is None else traced[1]
-
-
-def gradients(
-    jacobian: Jacobian, rows: Tensor | None, cotangents: Tensor
-) -> Iterator[LayeredJacobian]:
-    """Yield Jᵢᵀc for some rows of a batch, or all, in blocks of bounded size."""
-    is_general = isinstance(jacobian, GeneralJacobian)
-    step = max(1, min(jacobian.rows, WORKING_ELEMENTS // (jacobian.size if is_general else 1)))
-    for start in range(0, len(cotangents), step):
-        own = slice(start, start + step)
-        yield jacobian[own if rows is None else rows[own]].contracted(cotangents[own])

@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from torch_eoplus.errors import EOPlusError, UnsupportedError
 from torch_eoplus.problem.data import trees
@@ -30,7 +31,7 @@ class GeneralJacobian:
         self, chunk: RowChunk, theta: Tensor, names: Collection[str] | None = None
     ) -> None:
         self._chunk, self._theta, self._names = chunk, theta, names
-        self._profile = profile(chunk.problem)
+        self.profile = profile(chunk.problem)
         self._values = chunk.problem.space.unflatten(theta)
         free = {n: v for n, v in self._values.items() if names is None or n in names}
         self._space = ParameterSpace(free)
@@ -49,7 +50,7 @@ class GeneralJacobian:
             _load_forward_mode()
             return self._each(lambda v: torch.func.jvp(self._outputs, (self._point,), (v,))[1], own)
 
-        pushed = first_working(self._profile, "jvp", forward_mode, lambda: self._transposed(own))
+        pushed = first_working(self.profile, "jvp", forward_mode, lambda: self._transposed(own))
         return pushed.to(directions.dtype)
 
     def pull(self, cotangents: Tensor, total: Tensor) -> Tensor:
@@ -63,7 +64,36 @@ class GeneralJacobian:
         def in_turn() -> Tensor:
             return plain_pull(self._outputs, self._point, own)
 
-        return total.add_(first_working(self._profile, "vjp", together, in_turn))
+        return total.add_(first_working(self.profile, "vjp", together, in_turn))
+
+    def there_and_back(
+        self, direction: Tensor, turn: Callable[[Tensor, Tensor], Tensor]
+    ) -> Tensor:
+        """Return the sum of Jᵢᵀ·turn(outputs, Jv)ᵢ, from one forward pass where that works."""
+
+        def in_one_pass() -> Tensor:
+            _load_forward_mode()
+            leaves = {n: v.detach().requires_grad_() for n, v in self._values.items()}
+            tangents = self._space.unflatten(direction)
+            with torch.enable_grad(), forward_ad.dual_level():
+                duals = {n: forward_ad.make_dual(leaves[n], v) for n, v in tangents.items()}
+                outputs, pushed = forward_ad.unpack_dual(self._chunk(self._values | duals))
+            if pushed is None:
+                return in_two_passes()
+            pushed = pushed.detach()
+            ends = [leaves[name] for name in tangents]
+            found = torch.autograd.grad(
+                outputs, ends, turn(outputs.detach(), pushed), materialize_grads=True
+            )
+            return torch.cat([gradient.flatten() for gradient in found])
+
+        def in_two_passes() -> Tensor:
+            with torch.no_grad():
+                outputs = self._outputs(self._point)
+            cotangents = turn(outputs, self.push(direction[None])[0])
+            return self.pull(cotangents[None], torch.zeros_like(direction[None]))[0]
+
+        return first_working(self.profile, "dual", in_one_pass, in_two_passes)
 
     def contracted(self, cotangents: Tensor) -> LayeredJacobian:
         """Return the one with k = 1 whose row i is Jᵢᵀcᵢ, for cotangents of shape (rows, k)."""
@@ -82,7 +112,7 @@ class GeneralJacobian:
         return (chunk or self._chunk)(self._values | self._space.unflatten(point))
 
     def _each(self, function: Callable[[Tensor], Tensor], vectors: Tensor) -> Tensor:
-        chunk = self._profile.chunk(self.rows)
+        chunk = self.profile.chunk(self.rows)
         if min(chunk, len(vectors)) == 1:
             return torch.stack([function(vector) for vector in vectors])
         return torch.func.vmap(function, chunk_size=chunk)(vectors)
@@ -111,7 +141,7 @@ class GeneralJacobian:
 
         if not chunk.divisible:
             return in_turn()
-        return first_working(self._profile, "rows", together, in_turn)
+        return first_working(self.profile, "rows", together, in_turn)
 
     def _transposed(self, directions: Tensor) -> Tensor:
         """Push without forward mode: Jᵀc is linear in c, and its gradient there is Jv."""
@@ -137,7 +167,7 @@ class GeneralJacobian:
         return pushed
 
     def _not_linearisable(self) -> UnsupportedError:
-        names = ", ".join(sorted(self._profile.custom_functions)) or "an operation"
+        names = ", ".join(sorted(self.profile.custom_functions)) or "an operation"
         return UnsupportedError(
             f"The model uses {names}, which has neither a forward-mode derivative nor a "
             "differentiable backward pass. Write it with PyTorch's operations, or select only "

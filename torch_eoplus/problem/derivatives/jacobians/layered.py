@@ -43,6 +43,14 @@ class LayeredJacobian:
         tensors = [tensor for part in self.parts for tensor in part.tensors().values()]
         return sum({tensor.data_ptr(): tensor.nbytes for tensor in tensors}.values())
 
+    @property
+    def compact_width(self) -> int:
+        """How many numbers a row of `compact()` holds, for k = 1."""
+        return sum(
+            part.inputs.shape[1] + part.slopes.shape[2] if isinstance(part, OuterPart) else part.size
+            for part in self.parts
+        )
+
     def push(self, directions: Tensor) -> Tensor:
         """Return Jᵢv, shape (r, rows, k)."""
         total = directions.new_zeros(self.rows, self.width, len(directions)).permute(2, 0, 1)

@@ -78,10 +78,14 @@ class Profile:
         is_linear: Whether the model is one `nn.Linear` on a table, so that nothing needs probing.
         failed: The transforms of `torch.func` that have failed, and are not tried again.
         strides: What `tracing` has found of the place of the rows in each layer.
+        unlayered: How many parameters it has had to leave to the general path, once it has tried.
+        working: About how many numbers a pass may hold at once.
     """
 
     def __init__(self, problem: Problem) -> None:
         self.activations = 0
+        self.unlayered: int | None = None
+        self.working = WORKING_ELEMENTS
         self.custom_functions: set[str] = set()
         self.failed: set[str] = set()
         self.strides: dict[Any, list[int | None]] = {}
@@ -147,7 +151,7 @@ class Profile:
 
     def chunk(self, rows: int) -> int:
         """Return how many directions to take through `rows` rows at once."""
-        return max(1, min(32, WORKING_ELEMENTS // (rows * self.activations)))
+        return max(1, min(32, self.working // (rows * self.activations)))
 
 
 _PROFILES: WeakKeyDictionary[Batches, Profile] = WeakKeyDictionary()
@@ -164,7 +168,7 @@ def row_chunks(
     problem: Problem, copies: int, first_row: int = 0
 ) -> Iterator[tuple[slice, RowChunk]]:
     """Yield chunks with room for `copies` of their activations, from the one with `first_row`."""
-    most = max(1, WORKING_ELEMENTS // (copies * profile(problem).activations))
+    most = max(1, profile(problem).working // (copies * profile(problem).activations))
     skipped = sum(span.stop <= first_row for span in problem.spans)
     if skipped == len(problem.spans):
         return

@@ -1,7 +1,7 @@
 """Builds a `LayeredJacobian` from one forward pass and a backward pass for each output."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from itertools import pairwise
 
 import torch
@@ -52,19 +52,86 @@ def trace(
         inputs = chunk.batch[0]
         if inputs.ndim == 2 and inputs.layout == torch.strided and chunk.selection is None:
             return _linear_model(inputs, space.unflatten(theta))
-    leaves = {n: v.detach().clone().requires_grad_() for n, v in space.unflatten(theta).items()}
-    with torch.enable_grad(), LayerRecorder(leaves) as recorder:
-        output = chunk(leaves)
+    output, recorder, leaves = _recorded(chunk, theta)
     if not output.requires_grad or not recorder.inputs_intact:
         return None
+    layout = (span.start, *(call.shape for call in recorder.calls))
+    parts, others = _by_layer(chunk, output, recorder, leaves, layout)
+    parts = list(map(_cheapest, parts))
+    if sum(leaves[name].numel() for name in others) > most_dense or not (parts or others):
+        return None
+    if others:
+        parts += _split(GeneralJacobian(chunk, theta, others).dense(), recorder, others)
+    return output.detach(), _assembled(parts, space.size)
+
+
+def trace_gradients(
+    chunk: RowChunk,
+    theta: Tensor,
+    cotangents_for: Callable[[Tensor], Tensor],
+    rows: Tensor | None = None,
+) -> LayeredJacobian:
+    """Return Jᵢᵀcᵢ by layer for all `rows` or some, from one backward pass.
+
+    `cotangents_for` is given the outputs, and returns the cᵢ, both of shape (rows, k).
+    """
+    output, recorder, leaves = _recorded(chunk, theta)
+    cotangents = cotangents_for(output.detach()).to(output.dtype)
+    parts: list[Part] = []
+    others = set(leaves)
+    if output.requires_grad and recorder.inputs_intact:
+        # One check serves all chunks whose rows have these shapes. A lone row shows no layout.
+        layout = (chunk.rows > 1, *(call.shape.numel() / chunk.rows for call in recorder.calls))
+        with torch.enable_grad():
+            contracted = (output * cotangents).sum(1, keepdim=True)
+        parts, others = _by_layer(chunk, contracted, recorder, leaves, layout)
+        del contracted
+    del output
+    if rows is not None:
+        parts, cotangents = [part[rows] for part in parts], cotangents[rows]
+    others = others if parts else set(leaves)
+    profile(chunk.problem).unlayered = sum(leaves[name].numel() for name in others)
+    if others:
+        blocks = gradients(GeneralJacobian(chunk, theta, others), rows, cotangents)
+        parts += _split(torch.cat([block.dense() for block in blocks]), recorder, others)
+    return LayeredJacobian(list(map(_as_outer, parts)), len(theta))
+
+
+def gradients(
+    jacobian: LayeredJacobian | GeneralJacobian, rows: Tensor | None, cotangents: Tensor
+) -> Iterator[LayeredJacobian]:
+    """Yield Jᵢᵀc for some rows of a batch, or all, in blocks of bounded size."""
+    step = jacobian.rows
+    if isinstance(jacobian, GeneralJacobian):
+        step = max(1, min(step, jacobian.profile.working // jacobian.size))
+    for start in range(0, len(cotangents), step):
+        own = slice(start, start + step)
+        yield jacobian[own if rows is None else rows[own]].contracted(cotangents[own])
+
+
+def _recorded(chunk: RowChunk, theta: Tensor) -> tuple[Tensor, LayerRecorder, dict[str, Tensor]]:
+    values = chunk.problem.space.unflatten(theta)
+    leaves = {name: value.detach().clone().requires_grad_() for name, value in values.items()}
+    with torch.enable_grad(), LayerRecorder(leaves) as recorder:
+        return chunk(leaves), recorder, leaves
+
+
+def _by_layer(
+    chunk: RowChunk,
+    output: Tensor,
+    recorder: LayerRecorder,
+    leaves: Mapping[str, Tensor],
+    layout: Hashable,
+) -> tuple[list[Part], set[str]]:
+    """Return the parts that layers give, and the names of the parameters that are left."""
     slopes, others = _differentiate(output, recorder.calls, leaves)
     calls = [call for call, own in zip(recorder.calls, slopes, strict=True) if own is not None]
     reached = [own for own in slopes if own is not None]
-    known, key = profile(problem).strides, (span.start, *(call.shape for call in calls))
+    known, key = profile(chunk.problem).strides, (layout, *(own is None for own in slopes))
     strides = known.get(key)
     if strides is None:
         strides = _row_strides(output, calls, reached)
-        if all(bool(own[0].any()) for own in reached):  # RowGradients of zero would fit any layout.
+        if all(bool(own[0].any()) for own in reached):  # Slopes of zero would fit any layout.
             known[key] = strides
 
     by_name: dict[str, list[Part]] = defaultdict(list)
@@ -76,15 +143,14 @@ def trace(
             by_name[name].append(part)
     merged = {name: _merged(own) for name, own in by_name.items() if name not in others}
     others |= {name for name, own in merged.items() if not own}
-    parts = [_cheapest(part) for own in merged.values() for part in own]
-    if sum(leaves[name].numel() for name in others) > most_dense or not (parts or others):
-        return None
-    if others:
-        columns = GeneralJacobian(chunk, theta, others).dense()
-        spans = {name: own for name, own in recorder.spans.items() if name in others}
-        blocks = columns.split([leaves[name].numel() for name in spans], dim=2)
-        parts += map(DensePart, spans.values(), map(Tensor.contiguous, blocks))
-    return output.detach(), _assembled(parts, space.size)
+    return [part for own in merged.values() for part in own], others
+
+
+def _split(columns: Tensor, recorder: LayerRecorder, names: set[str]) -> Iterator[Part]:
+    """Give each of the named parameters its own of the general path's `columns`."""
+    spans = [span for name, span in recorder.spans.items() if name in names]
+    blocks = columns.split([span.stop - span.start for span in spans], dim=2)
+    return map(DensePart, spans, map(Tensor.contiguous, blocks))
 
 
 def _assembled(parts: Sequence[Part], size: int) -> LayeredJacobian:
@@ -193,15 +259,21 @@ def _merged(parts: Sequence[Part]) -> list[Part]:
 
 def _cheapest(part: Part) -> Part:
     """Write out the columns of a layer with many positions, if memory allows."""
-    if isinstance(part, SharedPart) and part.inputs.shape[1] == 1:
-        part = OuterPart(part.span, part.slopes[:, :, 0], part.inputs[:, 0])
-    elif isinstance(part, LayerPart):
+    part = _as_outer(part)
+    if isinstance(part, LayerPart) and not isinstance(part, OuterPart):
         width, held = part.slopes.shape[1], part.slopes[0].numel() + part.inputs[0].numel()
         if width * part.size <= 4 * held and width * part.size * 32 <= part.cost(16):
             return DensePart(part.span, part.dense())
-    # A view, such as one token of a sequence, would keep all the rest alive.
-    return part.mapped(lambda t: t.clone() if _is_excerpt(t) else t.contiguous())
+    return part.mapped(_on_its_own)
 
 
-def _is_excerpt(tensor: Tensor) -> bool:
-    return tensor.is_contiguous() and tensor.untyped_storage().nbytes() > tensor.nbytes
+def _as_outer(part: Part) -> Part:
+    if isinstance(part, SharedPart) and part.inputs.shape[1] == 1:
+        return OuterPart(part.span, part.slopes[:, :, 0], part.inputs[:, 0]).mapped(_on_its_own)
+    return part
+
+
+def _on_its_own(tensor: Tensor) -> Tensor:
+    """A view, such as one token of a sequence, would keep all the rest alive."""
+    is_excerpt = tensor.is_contiguous() and tensor.untyped_storage().nbytes() > tensor.nbytes
+    return tensor.clone() if is_excerpt else tensor.contiguous()

@@ -1,0 +1,1 @@
+"""Hugging Face language models, whose logits are too many to hold."""
