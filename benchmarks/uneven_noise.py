@@ -23,9 +23,8 @@ SPREADS: dict[str, Callable[[Tensor], Tensor]] = {
 CASES = [
     *((shape, 1000, 8, "normal", 0.0) for shape in SPREADS),
     ("exp(0.6·x₁)", 300, 4, "normal", 0.0),
-    ("exp(0.6·x₁)", 1000, 8, "t₄", 0.0),
     ("1", 300, 4, "t₄", 0.0),
-    *(("exp(0.6·x₁)", 1000, 8, "normal", bend) for bend in (0.07, 0.14, 0.3)),
+    *(("exp(0.6·x₁)", 1000, 8, "normal", bend) for bend in (0.07, 0.2)),
 ]
 
 

@@ -1,7 +1,7 @@
-"""Estimate 20 stocks' betas from 120 daily returns, whose noise has heavy tails.
+"""Estimate 20 stocks' betas from the returns of 120 days in a row, whose noise has heavy tails.
 
 The prices ship with `skfolio`, which the `stocks` extra installs. Each three-year period is a
-population: the betas from all of its days are the truth that a sample of its days is judged by.
+population: the betas from all of its days are the truth that a stretch of its days is judged by.
 """
 
 import argparse
@@ -25,29 +25,28 @@ def least_squares(market: Tensor, stocks: Tensor) -> nn.Linear:
 def main() -> None:
     """Compare the betas' squared errors before and after the correction."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="one sample a period instead of five")
+    parser.add_argument("--quick", action="store_true", help="one stretch a period instead of six")
     arguments = parser.parse_args()
     market, stocks = (
         torch.tensor(100 * prices.pct_change().dropna().to_numpy())
         for prices in (load_sp500_index(), load_sp500_dataset())
     )
-    torch.manual_seed(0)
     errors = []
     for period in torch.arange(len(market)).tensor_split(11):
         truth = least_squares(market[period], stocks[period]).weight
-        for _ in range(1 if arguments.quick else 5):
-            days = period[torch.randint(len(period), (120,))]
+        for days in period.split(120)[: 1 if arguments.quick else 6]:
             model = least_squares(market[days], stocks[days])
             before = (model.weight - truth).square().mean().item()
             # Independent noise, unlike symmetric, leaves each stock's mean return to least squares.
             corrector = eo.ControlVariateCorrector(model, nn.MSELoss(), eo.IndependentNoise())
-            correction = corrector.fit((market[days], stocks[days]))
+            # Neighbouring days are not independent: turbulent ones come together.
+            correction = corrector.fit((market[days], stocks[days]), time_ordered=True)
             correction.apply(model)
             errors.append((before, (model.weight - truth).square().mean().item()))
     before, after = torch.tensor(errors).T
     ratio = after.mean() / before.mean()
     error = (after - ratio * before).std() / len(errors) ** 0.5 / before.mean()
-    print(correction, f"\n\nMean squared error of the betas, over {len(errors)} samples")
+    print(correction, f"\n\nMean squared error of the betas, over {len(errors)} stretches")
     print(
         f"  before {before.mean():.4f}, after {after.mean():.4f}, ratio {ratio:.2f} ± {error:.2f}"
     )
