@@ -5,8 +5,11 @@ nav:
   - Getting started: index.md
   - Correcting a model:
       - Choosing side information: side-information.md
+      - Biased samples: biased.md
+      - Published tables: tables.md
       - When it will not help: limits.md
-      - Data, losses and files: inputs.md
+      - Data and files: inputs.md
+      - Losses and models: losses.md
       - Standard errors and intervals: uncertainty.md
       - Decisions and non-smooth losses: decisions.md
       - The bootstrap: bootstrap.md
@@ -25,6 +28,8 @@ nav:
       - API: api.md
   - Benchmarks:
       - Overview and data: benchmarks/index.md
+      - Biased samples: benchmarks/biased.md
+      - The worst case: benchmarks/safety.md
       - Known means: benchmarks/census.md
       - Noise and teachers: benchmarks/regression.md
       - Intervals: benchmarks/intervals.md

@@ -6,6 +6,7 @@ import multiprocessing
 import resource
 import time
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -52,9 +53,16 @@ def coverage(scheme: str, draws: int) -> list[list[bool]]:
     people = surveys.population(None, "census2000")
     truth = models.least_squares(people.inputs.double(), people.targets.double())
     a, b = (torch.tensor(people.frame[by].to_numpy("f")) for by in "ab")
-    chances = (0.4 * (a - b) + 0.5 * people.targets[:, 0] * (scheme == "bands and target")).exp()
-    side, held = people.shares(), []
-    side += [eo.KnownMean("y", people.frame.y.mean())] * (scheme == "bands and target")
+    frame = people.frame.assign(c=pd.qcut(people.frame.y, 5, labels=False))
+    people, side, held = replace(people, frame=frame), people.shares(), []
+    eagerness = 0.4 * (a - b)
+    if scheme == "the target's bands too":
+        eagerness += 0.4 * torch.tensor(frame.c.to_numpy("f"))
+        side.append(eo.KnownShares(frame.c.value_counts(), by="c"))
+    if scheme == "the target itself too":
+        eagerness += 0.5 * people.targets[:, 0]
+        side.append(eo.KnownMean("y", frame.y.mean()))
+    chances = eagerness.exp()
     torch.manual_seed(0)
     for _ in range(draws):
         intervals = corrected(side, people.rows(torch.multinomial(chances, 1000, True)))[
@@ -99,7 +107,7 @@ def main() -> None:
     (small, _), (large, peak) = (run.case(f"cost {n}", cost_apart, n) for n in (100_000, 1_000_000))
     rows.append(["A million rows over 100,000, in time", f"{large / small:.1f}"])
     rows.append(["Peak memory of the process at a million rows", f"{peak:.1f} GiB"])
-    for scheme in ("bands", "bands and target"):
+    for scheme in ("bands", "the target's bands too", "the target itself too"):
         held = np.mean(run.case(scheme, coverage, scheme, 1000), axis=0)
         rows.append(
             [

@@ -5,7 +5,6 @@ In the skewed survey, the well paid and the well educated are far likelier to an
 """
 
 import argparse
-import time
 from pathlib import Path
 
 import numpy as np
@@ -113,7 +112,7 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path("outputs"), help="folder for the plot")
     arguments = parser.parse_args()
     torch.set_num_threads(1)  # More do not help so small a model, and stall if a core is busy.
-    started, census = time.perf_counter(), load_census()
+    census = load_census()
     count, steps = (2, 50) if arguments.quick else (10, 200)
     results = {
         kind: [one_survey(census, kind == "Skewed", seed, steps) for seed in range(count)]
@@ -121,7 +120,7 @@ def main() -> None:
     }
     first = results["Skewed"][0][1]
     print(first, end="\n\n")
-    print(f"Test MSE on all {len(census):,} people: {count} surveys, (ratio ± standard error)")
+    print(f"Test MSE on all {len(census):,} people: {count} surveys, (ratio ± std. error)")
     print(f"{'Survey':8}{'As trained':>12}{'Corrected':>26}{'Raked and retrained':>26}")
     for kind, runs in results.items():
         errors = torch.stack([(run[0] - as_rows(census)[1]).square().mean(0) for run in runs])
@@ -132,9 +131,7 @@ def main() -> None:
         ]
         print(f"{kind:8}{means[0]:12.4f}{cells[0]:>26}{cells[1]:>26}")
     plot(census, [run[0] for run in results["Skewed"]], first, arguments.output / "quickstart.png")
-    print(
-        f"Plot: {arguments.output / 'quickstart.png'} ({time.perf_counter() - started:.0f} s in all)"
-    )
+    print(f"Plot: {arguments.output / 'quickstart.png'}")
 
 
 if __name__ == "__main__":

@@ -144,3 +144,11 @@ def test_apply_warns_of_other_batch_statistics():
     model(x)
     with pytest.warns(eo.EOPlusWarning, match="buffers"):
         correction.apply(model)
+
+
+def test_a_parameter_that_the_loss_does_not_reach_has_a_zero_shift(tmp_path):
+    model, x, y = regression()
+    model.register_parameter("unused", torch.nn.Parameter(torch.ones(2).double()))
+    fit(model, known_products(), (x, y), weight_decay=1e-3).save(tmp_path / "saved.npz")
+    shift = eo.Correction.load(tmp_path / "saved.npz").shift
+    assert shift["unused"].tolist() == [0, 0] and shift["bias"].any()

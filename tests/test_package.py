@@ -36,7 +36,17 @@ PUBLIC = [
     ".projections",
 ]
 # How the layers call each other, which users have no need of.
-INTERNAL = {"estimator", "full_when_small", "member", "moment", "options", "split", "terms"}
+INTERNAL = {
+    "estimator",
+    "full_when_small",
+    "member",
+    "moment",
+    "options",
+    "rehearse",
+    "split",
+    "split_share",
+    "terms",
+}
 
 
 def imported_parts(path):

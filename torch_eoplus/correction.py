@@ -49,8 +49,9 @@ class Correction:
     @property
     def shift(self) -> dict[str, Tensor]:
         """What `apply` adds to each selected parameter."""
-        trained = self._snapshot.trained
-        return {name: value - trained[name] for name, value in self._corrected().items()}
+        trained, theta = self._snapshot.trained, self._estimate.theta
+        zeros = {name: theta.new_zeros(shape) for name, shape in self._estimate.selected}
+        return zeros | {name: value - trained[name] for name, value in self._corrected().items()}
 
     @property
     def verdict(self) -> Verdict:
@@ -124,7 +125,7 @@ class Correction:
         return self._estimate.adjustment.clone()
 
     def covariance(self) -> Tensor:
-        """Return the sampling covariance of the corrected parameters, in the order of `shift`."""
+        """Return the sampling covariance of the corrected parameters, ordered as their errors."""
         uncertainty = self._uncertainty()
         if not uncertainty.unique:
             raise UnsupportedError(
@@ -197,6 +198,7 @@ class Correction:
             "others": self._snapshot.others,
             "buffers": self._snapshot.buffers,
             "uncertainty": uncertainty,
+            "selected": estimate.selected,
         }
         if isinstance(uncertainty, Uncertainty):
             tensors |= {"covariance": uncertainty.covariance, "centre": uncertainty.centre}
@@ -289,4 +291,6 @@ def _parse(fields: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> tuple[Sn
     trained = {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
     optional = {name: tensors.get(name) for name in ("adjustment", "score_curves", "row_weights")}
     estimate = Estimate(tensors["theta"], Findings(**found), uncertainty=uncertainty, **optional)  # type: ignore[arg-type]
+    selected = tuple((name, tuple(shape)) for name, shape in fields.get("selected", ()))
+    estimate = dataclasses.replace(estimate, selected=selected)
     return Snapshot(trained, fields["others"], fields["buffers"]), estimate

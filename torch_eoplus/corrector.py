@@ -148,7 +148,8 @@ class ControlVariateCorrector:
                 estimate = correct_biased(task, self.method, sample)
             # Ranks on unlike hardware may round differently.
             theta = problem.ranks.broadcast(estimate.theta.cpu()).to(estimate.theta)
-            estimate = replace(estimate, theta=theta)
+            selected = tuple((name, tuple(shape)) for name, shape in problem.asked_for.items())
+            estimate = replace(estimate, theta=theta, selected=selected)
             if not bool(estimate.theta.isfinite().all()):
                 raise SolverError("The shift is not finite. Rescale the data, or raise `damping`.")
         for text in estimate.warnings:

@@ -149,6 +149,8 @@ class Estimate:
         score_curves: Shape (outputs, 3, points): residual, density and learned score.
         warnings: The notes that `fit` also warns of.
         row_weights: For a biased sample, the weights of this rank's rows.
+        selected: The name and shape of each parameter that was asked for, also of one that the
+            loss does not reach and `theta` leaves out.
     """
 
     theta: Tensor
@@ -160,3 +162,4 @@ class Estimate:
     score_curves: Tensor | None = None
     warnings: tuple[str, ...] = ()
     row_weights: Tensor | None = None
+    selected: tuple[tuple[str, tuple[int, ...]], ...] = ()

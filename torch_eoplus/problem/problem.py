@@ -78,6 +78,7 @@ class Problem:
             first = next(iter(self.batches))
             with explaining("On data, the model", partial(self._how_called, first)):
                 self.forward, loss = adapted(self.model, self.forward, loss, first)
+                self.asked_for = self.model.space.shapes
                 if weight_decay and not keeps_unreached:
                     self.model.select(self._reached(loss))
             self.space, self.theta = self.model.space, self.model.read_theta()
