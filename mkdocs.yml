@@ -11,6 +11,7 @@ nav:
       - Data and files: inputs.md
       - Losses and models: losses.md
       - Standard errors and intervals: uncertainty.md
+      - Time order: time-order.md
       - Decisions and non-smooth losses: decisions.md
       - The bootstrap: bootstrap.md
       - Selecting among candidates: selection.md
@@ -32,6 +33,7 @@ nav:
       - The worst case: benchmarks/safety.md
       - Known means: benchmarks/census.md
       - Noise and teachers: benchmarks/regression.md
+      - Uneven noise and others: benchmarks/side-information.md
       - Intervals: benchmarks/intervals.md
       - Influence: benchmarks/influence.md
       - Decisions and the bootstrap: benchmarks/decisions.md

@@ -66,3 +66,14 @@ def test_a_rare_category_that_the_labelled_rows_lack_is_no_contradiction():
     y = x[:, 0].square()
     teacher = eo.PredictionPowered(lambda b: b[0][:, 0].square(), (spare, spare[:, 0].square()))
     assert fit(models.linear_model(models.least_squares(x, y)), teacher, (x, y)).p_value > 0.01
+
+
+def test_the_report_says_what_a_certain_claim_would_gain_without_the_guard():
+    shortened, unguarded = (taught_mean(SPARE + 0.26, guard=guard) for guard in (True, False))
+    assert unguarded.risk_ratio == approx(1 / 16)
+    assert (
+        f"leaves 6% of the excess risk, where the guard leaves {shortened.risk_ratio:.0%}"
+        in " ".join(shortened.findings.notes)
+    )
+    for other in (unguarded, taught_mean(SPARE + 0.1), taught_mean(SPARE + 1)):
+        assert "guard=False" not in str(other)

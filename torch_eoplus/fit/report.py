@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_eoplus.findings import Estimate, Findings, SourceReport, Uncertainty, Verdict
 from torch_eoplus.fit.acceptance import Accepted
-from torch_eoplus.fit.guard import SMALLEST_GAIN, ReviewedMoments, ReviewedTerms
+from torch_eoplus.fit.guard import SMALLEST_GAIN, ReviewedMoments, ReviewedTerms, cost_of_guarding
 from torch_eoplus.fit.odd_cell import odd_cell
 from torch_eoplus.fit.output_map import Scores
 from torch_eoplus.fit.promise import promise
@@ -55,6 +55,7 @@ def report(
     is_indefinite = isinstance(trained, DenseCurvature) and not trained.is_definite
     expected = promise(stepper, accepted)
     warnings = estimator.warnings + finishing_warning(stepper, accepted.theta)
+    if_certain = cost_of_guarding(*results) if task.guard and outcome == "improves" else ()
     findings = Findings(
         verdict=outcome,
         risk_ratio=ratio,
@@ -66,7 +67,7 @@ def report(
         guarded=task.guard,
         unconverged=stepper.unconverged,
         path=accepted.path,
-        notes=warnings + accepted.notes + (_INDEFINITE,) * is_indefinite,
+        notes=warnings + if_certain + accepted.notes + (_INDEFINITE,) * is_indefinite,
         loss_ratio=expected.ratio,
         loss_ratio_interval=expected.interval,
     )
