@@ -37,6 +37,9 @@ _LEFT_SPREAD = 100
 _SUSPECT_STEP = 1e-4
 """A shorter step in `truncated_solve` shows a curvature that dwarfs the damping."""
 
+_ITERATIONS_UNWATCHED = 4
+"""How many of its iterations an accelerator is given at a time, before the host asks how far."""
+
 _PLAIN_ITERATIONS = 6
 """An approximate inverse costs some tens of passes, so a quick solve is not made to wait for it."""
 
@@ -295,7 +298,12 @@ def truncated_solve(
 
     Unchecked, and for steps whose effect is checked: every iterate is a descent direction. If a
     feature in large units would use up the tolerance, the diagonal preconditions instead.
+
+    Each residual is made orthogonal to all the earlier ones. In float32 they otherwise lose that
+    within a few iterations, and rounding decides a tenth or more of the step.
     """
+    is_alone = curvature.linearization.problem.ranks.size == 1  # Ranks must stop together.
+    unwatched = _ITERATIONS_UNWATCHED if is_alone and not damping.is_cpu else 1
 
     def run(scale: Tensor) -> tuple[Tensor, bool]:
         residual = vectors.to(damping.dtype)
@@ -303,15 +311,20 @@ def truncated_solve(
         direction = residual / scale
         size = (residual * direction).sum(1, keepdim=True)
         goal, suspect = tolerance**2 * size, torch.zeros_like(size, dtype=torch.bool)
-        for _ in range(iterations):
+        earlier = []
+        for index in range(iterations):
             active = size > goal
-            if not bool(active.any()):
+            if index and index % unwatched == 0 and not bool(active.any()):
                 break
+            earlier.append(residual * torch.where(active, size.rsqrt(), 0))
             product = curvature.product(direction) + damping * direction
             step = torch.where(active, size / (direction * product).sum(1, keepdim=True), 0)
             suspect |= active & ~(step > _SUSPECT_STEP)
             solution = solution + step * direction
             residual = residual - step * product
+            scaled = residual / scale
+            for unit in earlier:
+                residual.addcmul_(unit, torch.linalg.vecdot(unit, scaled)[:, None], value=-1)
             scaled = residual / scale
             size, previous = (residual * scaled).sum(1, keepdim=True), size
             direction = scaled + torch.where(active, size / previous, 0) * direction
