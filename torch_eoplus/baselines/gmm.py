@@ -122,7 +122,7 @@ class _System:
 
 
 def _semi_definite(weighting: Any) -> Tensor:
-    matrix = as_tensor(weighting, "`weighting`").double()
+    matrix = as_tensor(weighting, "`weighting`").cpu().double()
     require_finite(matrix, "`weighting`")
     if matrix.ndim == 2 and len(matrix) == matrix.shape[1] and bool(matrix.any()):
         symmetric = (matrix - matrix.T).norm() <= 1e-5 * matrix.norm()

@@ -83,7 +83,8 @@ class WeightedCorrector(Estimator):
         Tables are tensors, arrays or data frames, whose rows pair by position.
 
         Args:
-            features: Shape (rows, features). Their device is the one used from then on.
+            features: Shape (rows, features). Their device is the one used from then on, or the
+                CPU if it has no float64.
             outcomes: Shape (rows,) or (rows, columns).
             mean: The forecast of each outcome, made without seeing it. Only the default method
                 uses it.
@@ -253,7 +254,7 @@ class WeightedCorrector(Estimator):
         """Return `initial`, having checked the sizes whose squares each query will hold."""
         initial = None
         if self.initial is not None:
-            initial = as_tensor(self.initial, "`initial`").to(torch.float64, copy=True)
+            initial = as_tensor(self.initial, "`initial`").cpu().to(torch.float64, copy=True)
             require_finite(initial, "`initial`")
             if not initial.numel():
                 raise InputError("`initial` is empty. Give one decision, or leave it out.")

@@ -20,6 +20,7 @@ from torch_eoplus.contextual.trees import Forest, Tree
 from torch_eoplus.errors import FileFormatError, InputError
 from torch_eoplus.problem.losses.decisions import NewsvendorLoss, PinballLoss
 from torch_eoplus.problem.losses.row_loss import Loss
+from torch_eoplus.problem.model.host_float64 import float64_device
 from torch_eoplus.storage import PathLike, read_file, write_file
 
 T = TypeVar("T")
@@ -76,7 +77,7 @@ def load(
     weights = _saved_or_given(saved["weights"], weights, "weights", path)
     with _expecting_entries(path):
         layout = _read_layout(fields["layout"])
-        history = _read_history(tensors, weights, device)
+        history = _read_history(tensors, weights, float64_device(torch.device(device)))
         report = fields["report"] and ForecastReport(**fields["report"])
         nonnegative, initial = fields["nonnegative"], tensors.get("initial")
     solver = make_solver(loss, history.outcomes, layout.outcome_shape, initial)

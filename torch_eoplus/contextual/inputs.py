@@ -13,6 +13,8 @@ from torch_eoplus.arguments import require_count, require_number
 from torch_eoplus.errors import InputError, InputTypeError
 from torch_eoplus.problem.data.frames import Frame, is_frame
 from torch_eoplus.problem.data.tables import as_tensor, check_filled_size, require_finite
+from torch_eoplus.problem.model.host_float64 import float64_device
+from torch_eoplus.problem.model.precision import full_precision
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,7 @@ def read_matrix(table: Any, name: str) -> Tensor:
     if callable(table):
         raise InputTypeError(f"`{name}` is a function or model. Pass its values, one a row.")
     values = as_tensor(dense(table, f"`{name}`"), f"`{name}`")
+    values = values.to(float64_device(values.device))
     if values.is_complex():
         raise InputTypeError(f"`{name}` is complex. Give real numbers.")
     if values.ndim == 1:
@@ -123,11 +126,11 @@ def check_positive(options: object, name: str) -> None:
 
 @contextmanager
 def ordinary_mode() -> Iterator[None]:
-    """Undo the caller's inference mode and autocast, which would change or break the solves."""
+    """Undo the caller's inference mode, autocast and TF32, which would spoil the solves."""
     with (
         torch.inference_mode(False),
         torch.no_grad(),
-        torch.autocast("cpu", enabled=False),
+        full_precision(torch.device("cpu")),  # Its switches for products serve every device.
         torch.autocast("cuda", enabled=False),
     ):
         yield

@@ -4,13 +4,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torchmetrics import Metric
 
+from torch_eoplus.metrics.sums import Float64Sums
 from torch_eoplus.problem.data.tables import as_tensor
 from torch_eoplus.problem.losses.decisions import NewsvendorLoss, PinballLoss, align_target
+from torch_eoplus.problem.model.host_float64 import as_float64
 
 
-class _MeanCost(Metric):
+class _MeanCost(Float64Sums):
     """A mean cost with `rates` for a unit of surplus, of shortage and of the outcome itself.
 
     The states hold no prices, because a `MetricCollection` lets metrics share their states for
@@ -32,15 +33,16 @@ class _MeanCost(Metric):
 
     def update(self, preds: Any, target: Any) -> None:
         """Add decisions and their outcomes, one outcome for each decision."""
-        decisions = (preds if isinstance(preds, Tensor) else as_tensor(preds, "`preds`")).double()
-        outcomes = align_target(decisions, as_tensor(target, "`target`")).to(decisions)
+        decisions = as_float64(preds if isinstance(preds, Tensor) else as_tensor(preds, "`preds`"))
+        outcomes = as_float64(align_target(decisions, as_tensor(target, "`target`"))).to(decisions)
         amounts = (decisions - outcomes).relu(), (outcomes - decisions).relu(), outcomes
         self.totals = self.totals + torch.stack([amount.sum() for amount in amounts])
         self.count = self.count + decisions.numel()
 
     def compute(self) -> Tensor:
         """Return the mean cost of a decision, or NaN if there has been none."""
-        return self.totals @ self.totals.new_tensor(self._rates) / self.count
+        total = self.totals @ self.totals.new_tensor(self._rates)
+        return self._on_own_device(total / self.count.to(total.device))
 
     def plot(self, val: Any = None, ax: Any = None) -> Any:
         """Draw one result or a list of them, by default the present one. Return figure and axes."""

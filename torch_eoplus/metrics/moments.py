@@ -4,19 +4,20 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torchmetrics import Metric
 
 from torch_eoplus.arguments import require_count
 from torch_eoplus.errors import InputError, LimitError
 from torch_eoplus.methods.evidence import Evidence
+from torch_eoplus.metrics.sums import Float64Sums
 from torch_eoplus.moments.limits import MOST_MOMENTS
 from torch_eoplus.problem.data.tables import as_tensor, require_finite
+from torch_eoplus.problem.model.host_float64 import as_float64
 
 _CONSTANT = 1e-12
 """A variance this far below the squared mean is the rounding of the running sums."""
 
 
-class MomentTest(Metric):
+class MomentTest(Float64Sums):
     """The p-value of Hotelling's test that the rows seen since `reset` have mean zero.
 
     A small value says that the claim no longer holds. Rows must be independent. The p-value is
@@ -47,7 +48,7 @@ class MomentTest(Metric):
                 f"moments is {moments:,}, above the limit of {MOST_MOMENTS:,}. Give the number of "
                 "values a row, and split that many over several tests."
             )
-        errors = as_tensor(standard_error, "`standard_error`").double().flatten()
+        errors = as_tensor(standard_error, "`standard_error`").cpu().double().flatten()
         if len(errors) not in (1, moments) or not bool((errors.isfinite() & (errors >= 0)).all()):
             raise InputError(
                 f"`standard_error` is {errors.tolist()}. Give one number ≥ 0, or {moments} of them."
@@ -68,7 +69,7 @@ class MomentTest(Metric):
                 f"MomentTest({self.moments}) got shape {tuple(values.shape)}. Give one row of "
                 f"values for each row of data, shape (rows, {self.moments}), and not their mean."
             )
-        rows = rows.double()
+        rows = as_float64(rows)
         require_finite(rows, "The input of MomentTest")
         self.count = self.count + len(rows)
         self.total = self.total + rows.sum(0)
@@ -83,7 +84,7 @@ class MomentTest(Metric):
         varies = covariance.diagonal() > _CONSTANT * mean.square()
         covariance = covariance * varies * varies[:, None] + (mean.square() * ~varies).diag()
         covariance = covariance / count + mean.new_tensor(self._variances).diag()
-        return mean.new_tensor(Evidence(mean, covariance, count).p_value())
+        return self._on_own_device(mean.new_tensor(Evidence(mean, covariance, count).p_value()))
 
     def plot(self, val: Any = None, ax: Any = None) -> Any:
         """Draw one result or a list of them, by default the present one. Return figure and axes."""

@@ -298,7 +298,7 @@ def _statistic(statistic: Any) -> RowValues:
 
 def _numbers(value: Any, name: str) -> Tensor:
     value = list(value.values()) if isinstance(value, Mapping) else value
-    numbers = as_tensor(value, name).double().flatten().cpu().clone()
+    numbers = as_tensor(value, name).cpu().double().flatten().clone()
     require_finite(numbers, name)
     return numbers
 
