@@ -15,7 +15,7 @@ from torch_eoplus.problem.data.entries import INPUT_PATHS, TARGET_PATHS, Headers
 from torch_eoplus.problem.data.loaders import batch_rows, batch_source
 from torch_eoplus.problem.data.ranks import Ranks
 from torch_eoplus.problem.data.samplers import Ordered
-from torch_eoplus.problem.data.tables import require_finite
+from torch_eoplus.problem.data.tables import require_all_finite
 from torch_eoplus.problem.data.trees import Batch
 
 DATA_BUDGET = 2**30
@@ -209,11 +209,13 @@ class Batches:
         for path, fault in piece.faults.items():
             if path in self._numeric_paths:
                 raise fault
-        for path, leaf in trees.leaves(piece.batch).items():
-            if isinstance(leaf, Tensor):
-                # Additive attention masks hold -inf on purpose.
-                values = leaf.clamp(min=0) if "mask" in path and leaf.is_floating_point() else leaf
-                require_finite(values, self.name + path, first_row)
+        # Additive attention masks hold -inf on purpose.
+        floats = {
+            self.name + path: leaf.clamp(min=0) if "mask" in path else leaf
+            for path, leaf in trees.leaves(piece.batch).items()
+            if isinstance(leaf, Tensor) and leaf.is_floating_point()
+        }
+        require_all_finite(floats, first_row)
 
     def _later_pass(self) -> Iterator[Piece]:
         expected = iter(self._fingerprints)

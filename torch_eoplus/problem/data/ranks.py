@@ -51,7 +51,7 @@ class Ranks:
             return self._roll_call(step, local.detach().flatten()).reshape(local.shape).to(local)
         total = local.detach().to(self.device).clone(memory_format=torch.contiguous_format)
         self._roll_call(step)
-        with _communicating():
+        with _communicating(self.device):
             dist.all_reduce(total, group=self.group)
         return total.to(local.device)
 
@@ -68,7 +68,7 @@ class Ranks:
             return local
         self._roll_call(f"a broadcast from rank {source}")
         box = [local]
-        with _communicating():
+        with _communicating(self.device):
             dist.broadcast_object_list(box, group=self.group, group_src=source)
         return box[0]
 
@@ -125,7 +125,7 @@ class Ranks:
         end = 3 if riders is None else 3 + len(riders)
         if riders is not None:
             call[3:end] = riders
-        with _communicating():
+        with _communicating(self.device):
             dist.all_reduce(call, group=self.group)
         failures, codes, squares = map(int, call[:3].tolist())
         # Codes have no variance only when all are equal, and every rank sees the same variance.
@@ -137,7 +137,7 @@ class Ranks:
 
     def _exchange(self, local: T) -> list[T]:
         values: list[Any] = [None] * self.size
-        with _communicating():
+        with _communicating(self.device):
             dist.all_gather_object(values, local, group=self.group)
         return values
 
@@ -177,13 +177,17 @@ def _explain(reports: list[tuple[bool, str]]) -> str:
 
 
 @contextmanager
-def _communicating() -> Iterator[None]:
+def _communicating(device: torch.device) -> Iterator[None]:
     """Report a broken collective as a `RankError`, after which no roll call is attempted."""
     try:
         with torch.device("cpu"):  # Torch's object collectives stage their bytes on the default.
             yield
     except RuntimeError as error:
-        raise RankError(
-            f"A collective failed ({error}). Another process has probably died or timed out; "
-            "look in its log."
-        ) from error
+        cure = "Another process has probably died or timed out; look in its log."
+        if device.type != "cpu":
+            cure += (
+                f" Or two ranks share a GPU: the group has no backend for the CPU, so call "
+                f"torch.{device.type}.set_device on each rank, even for a model on the CPU, or "
+                "give a group made by new_group(backend='gloo')."
+            )
+        raise RankError(f"A collective failed ({error}). {cure}") from error

@@ -1,6 +1,7 @@
 """Arrays, sparse matrices and frames as tensors, with text and missing values refused by name."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -64,6 +65,14 @@ def as_tensor(value: Any, name: str) -> Tensor:
         )
     # Torch takes neither negative strides, foreign byte order nor read-only memory.
     return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
+
+
+def require_all_finite(named: Mapping[str, Tensor], first_row: int = 0) -> None:
+    """Do `require_finite` for each, with one wait for the device if all is well."""
+    sums = [values.sum() for values in named.values()]
+    if len({total.device for total in sums}) > 1 or not math.isfinite(sum(sums)):
+        for name, values in named.items():
+            require_finite(values, name, first_row)
 
 
 def require_finite(values: Tensor, name: str, first_row: int = 0) -> None:

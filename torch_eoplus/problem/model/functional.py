@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_eoplus.errors import ModelMismatchError, UnsupportedError
-from torch_eoplus.problem.data.tables import require_finite
+from torch_eoplus.problem.data.tables import require_all_finite
 from torch_eoplus.problem.model.composite_ops import Composites, MixedComposites, plain_execution
 from torch_eoplus.problem.model.parameters import (
     ParameterSpace,
@@ -79,11 +79,9 @@ class FunctionalModel:
 
     def read_theta(self) -> Tensor:
         """Return a copy of the selected parameters, shape (p,)."""
-        for name, parameter in self.parameters.items():
-            require_finite(parameter.detach(), f"The model's parameter {name}")
-        return self.space.flatten(
-            {n: p.detach().to(self.dtype) for n, p in self.parameters.items()}
-        )
+        values = {name: p.detach().to(self.dtype) for name, p in self.parameters.items()}
+        require_all_finite({f"The model's parameter {n}": value for n, value in values.items()})
+        return self.space.flatten(values)
 
     def stamp(self) -> dict[str, Hashable]:
         """Return marks that change when a buffer or a parameter outside θ is written or moved."""
