@@ -24,7 +24,7 @@ LAYERS = [
     {"methods"},
     {"fit"},
     {"correction", "corrector", "released_pickles"},
-    {"baselines", "contextual", "lightning", "metrics", "plots"},
+    {"baselines", "check_device", "contextual", "lightning", "metrics", "plots"},
 ]
 PUBLIC = [
     "",

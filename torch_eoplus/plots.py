@@ -115,7 +115,7 @@ def influential_rows(
         names: A label for every training row. By default its position.
         axes: Where to draw.
     """
-    values = as_tensor(scores, "`scores`").double().cpu()
+    values = as_tensor(scores, "`scores`").cpu().double()
     require_finite(values, "`scores`")
     values = values.mean(0) if values.ndim == 2 else values
     labels = list(range(values.numel()) if names is None else names)

@@ -26,7 +26,7 @@ def box(
         parameters: The names of the parameters to constrain. By default all.
     """
     lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
-    low, high = (as_tensor(bound, "A bound of the box").double().cpu() for bound in (lower, upper))
+    low, high = (as_tensor(bound, "A bound of the box").cpu().double() for bound in (lower, upper))
     if _common_shape(low, high) is None or not bool((low <= high).all()):
         raise InputError(
             f"The box runs from {low.tolist()} to {high.tolist()}. "

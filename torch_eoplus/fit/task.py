@@ -23,7 +23,7 @@ class Task:
 
     def projected(self, theta: Tensor) -> Tensor:
         """Return Π(θ) in the dtype of θ̂; θ̂ itself stays as it is."""
-        theta = theta.to(self.problem.theta.dtype)
+        theta = theta.to(self.problem.theta)
         if self.constraint is None or theta.equal(self.problem.theta):
             return theta
         return self.constraint(theta)

@@ -27,7 +27,7 @@ class Fixed(Method):
     """
 
     def __init__(self, adjustment: Any) -> None:
-        self.adjustment = as_tensor(adjustment, "`adjustment`").double()
+        self.adjustment = as_tensor(adjustment, "`adjustment`").cpu().double()
         require_finite(self.adjustment, "`adjustment`")
 
     @property
