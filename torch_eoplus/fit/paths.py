@@ -54,6 +54,11 @@ class _Stage:
     def penalty(self, theta: Tensor) -> float:
         return float(self.ridge @ theta.square()) / 2
 
+    def prefers(self, one: Point, other: Point) -> bool:
+        """Compare on the device, and read only the answer."""
+        penalties = self.ridge @ (one.theta.square() - other.theta.square()) / 2
+        return bool(one.total + penalties < other.total)
+
 
 def search_paths(
     name: str,
@@ -191,16 +196,16 @@ def _descend(point: Point, stages: Iterable[_Stage]) -> Iterator[Tensor]:
     """Take a Gauss-Newton step with momentum for each stage."""
     previous, valued_by = 0 * point.theta, None
     for stage in stages:
-        objective, penalty = stage.objective, stage.penalty
+        objective = stage.objective
         if objective is not valued_by:
             point, valued_by = objective.valued(point.theta, point.linearizations), objective
         gradient = objective.gradient(point) + stage.ridge * point.theta
         operator, diagonal = objective.curvature(point), stage.damping + stage.ridge
         step = -truncated_solve(operator, diagonal, gradient[None], *_STEP_SOLVE)[0]
         moved = objective.at(point.theta + step + _MOMENTUM * previous)
-        if not moved.value + penalty(moved.theta) < point.value + penalty(point.theta):
+        if not stage.prefers(moved, point):
             # The whole step has just failed, so the search starts from half of it.
-            moved = line_search(objective, point, step / 2, penalty) or point
+            moved = line_search(objective, point, step / 2, stage.penalty) or point
         point, previous = moved, moved.theta - point.theta
         yield point.theta
 

@@ -44,8 +44,13 @@ class Point:
     """An objective linearised at one θ: one linearization for each of its parts."""
 
     theta: Tensor
-    value: float
+    total: Tensor
     linearizations: list[Linearization]
+
+    @cached_property
+    def value(self) -> float:
+        """The objective's `total`, for which the host waits until the device has it."""
+        return float(self.total)
 
 
 class Objective:
@@ -90,7 +95,7 @@ class Objective:
         value = self.weight_decay / 2 * theta.double().square().sum()
         for part, at in zip(self.parts, linearizations, strict=True):
             value = value + part.problem.rows.mean(part.values(at.outputs))
-        return Point(theta, float(value), linearizations)
+        return Point(theta, value, linearizations)
 
     def gradient(self, point: Point) -> Tensor:
         """Return shape (p,)."""
