@@ -104,7 +104,7 @@ def _named(candidates: Sequence[Candidate] | Mapping[str, Candidate]) -> dict[st
 
 
 def _limits(bounds: tuple[Any, Any]) -> tuple[Tensor, Tensor]:
-    limits = [as_tensor(bound, "`bounds`").double().cpu() for bound in bounds]
+    limits = [as_tensor(bound, "`bounds`").cpu().double() for bound in bounds]
     if len(limits) == 2 and limits[0].shape == limits[1].shape and limits[0].numel():
         width = limits[1] - limits[0]
         if bool((torch.isfinite(width) & (width > 0)).all()):

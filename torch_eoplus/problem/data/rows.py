@@ -45,21 +45,14 @@ class Rows:
     def __init__(
         self, weights: Tensor, cluster_ids: Tensor | None, ranks: Ranks, time_ordered: bool = False
     ) -> None:
-        require_finite(weights, "The result of `weights`")
-        if bool((weights < 0).any()):
-            row = int((weights < 0).nonzero()[0])
-            raise InputError(f"`weights` is negative in row {row}. Weights must be zero or more.")
         if time_ordered not in (True, False):
             raise InputError(
                 f"time_ordered is {time_ordered!r}. Sort the rows by time, and give True."
             )
         self.ranks = ranks
         weights = weights.double()
-        total, count = ranks.sum(torch.stack([weights.sum(), (weights > 0).sum()])).tolist()
-        if total == 0:
-            raise InputError("`weights` is zero in every row. Give some rows a positive weight.")
-        self.shares = weights / total
-        self.count = int(count)
+        sums = ranks.sum(torch.stack([weights.sum(), (weights > 0).sum()]))
+        self.shares = weights / sums[0]
         self.clusters: Tensor | None = None
         self.cluster_count = 0
         if cluster_ids is not None:
@@ -70,8 +63,17 @@ class Rows:
         self.timeline: Timeline | None = None
         self._band: Band | None = None
         masses = self._unit_totals(torch.ones_like(self.shares)[:, None])
-        self.effective_count = 1 / float(self._over_units(masses.T @ masses))
-        self.fitting_count = self.effective_count
+        are_sound = ((weights >= 0) & weights.isfinite()).all()
+        found = sums, self._over_units(masses.T @ masses)[0], are_sound[None]
+        total, count, squares, is_sound = torch.cat(found).tolist()  # One wait for the device.
+        if not is_sound:
+            require_finite(weights, "The result of `weights`")
+            row = int((weights < 0).nonzero()[0])
+            raise InputError(f"`weights` is negative in row {row}. Weights must be zero or more.")
+        if total == 0:
+            raise InputError("`weights` is zero in every row. Give some rows a positive weight.")
+        self.count = int(count)
+        self.effective_count = self.fitting_count = 1 / squares
         if time_ordered:
             self.timeline = Timeline.of(bool(weights.any()), weights, self.clusters, ranks)
 
@@ -100,6 +102,7 @@ class Rows:
             return self
         paced = copy.copy(self)
         waves, band = self._cosine_waves(series, None)
+        band.warn_of_drift()
         paced._band = band
         paced.effective_count, paced.fitting_count = (
             self._in_blocks(min(multiple * band.count, len(waves))).effective_count

@@ -91,7 +91,19 @@ class Band:
     """The slowest `count` waves, and the variance of the mean over their average variance."""
 
     count: int
-    inflation: float = 1.0
+    inflation: float
+    drifts: bool
+
+    def warn_of_drift(self) -> None:
+        """Say so if even these waves are too fast to stand for the mean."""
+        if self.drifts:
+            warnings.warn(
+                "The rows drift so slowly that they hold only a few independent stretches, so "
+                "p-values and intervals may be too small. Model the changes from row to row, "
+                "remove the trend, or give a longer series.",
+                EOPlusWarning,
+                stacklevel=1,
+            )
 
 
 def waves_of(totals: Tensor) -> Tensor:
@@ -126,16 +138,9 @@ def slow_band(waves: Tensor) -> Band:
             bend = 2 * abs(correlation) / max(1 - correlation, 1e-9) ** 2
             found = min(found, _BALANCE * (width / bend) ** (2 / 3))
         width //= 2
-    if found < _HOPELESS < len(power):
-        warnings.warn(
-            "The rows drift so slowly that they hold only a few independent stretches, so p-values "
-            "and intervals may be too small. Model the changes from row to row, remove the "
-            "trend, or give a longer series.",
-            EOPlusWarning,
-            stacklevel=1,
-        )
     count = min(max(round(found), FEWEST_WAVES), len(power))
-    return Band(count, max((_fall(count, *fit) for fit in persistent), default=1.0))
+    inflation = max((_fall(count, *fit) for fit in persistent), default=1.0)
+    return Band(count, inflation, found < _HOPELESS < len(power))
 
 
 def _fall(count: int, width: int, correlation: float) -> float:
