@@ -32,13 +32,13 @@ _KERNEL_PASSES, _NEGLIGIBLE_COST = 40, 2e9
 """At effort 1 the kernel costs at most so many passes over the rows, or so many multiplications."""
 
 _CHEAP_ACTIVATIONS, _MOST_LINES_A_ROW = 2**25, 12
-"""A row gets one random line, or more while all lines together have so few activations."""
+"""A row gets one line beside its gradient, or more while all lines have so few activations."""
 
 _KRONECKER_LINES = 512
 """So many give D its bases, and so many stand for the lines that are not kept."""
 
 _DIRECTIONS_A_LINE = 6
-"""The lines and D get equal shares when D has so many directions above the damping for each line."""
+"""The lines and D get equal shares when D has so many directions above the damping a line."""
 
 _TILE_LINES = 512
 
@@ -101,14 +101,17 @@ def _layout(lines: Lines) -> _Layout:
     plain = Kronecker.from_lines(problem.space, [], problem.theta, Ranks(), 0).rotated(block[:1])
     starts = {part.span.start for part in plain.parts if isinstance(part, OuterPart)}
     cost = 3 * block[:1].product_cost(0) + MEMORY_COST * profile(problem).activations
-    widths, every, costs = zip(*problem.ranks.gather((plain.compact_width, starts, cost)), strict=True)
+    widths, every, costs = zip(
+        *problem.ranks.gather((plain.compact_width, starts, cost)), strict=True
+    )
     return _Layout(max(widths), set.intersection(*every), max(costs))
 
 
 def _line_count(lines: Lines, layout: _Layout, effort: float, room: int) -> int:
     """Return how many lines to keep, in `room` numbers."""
     ranks, width, rows = lines.problem.ranks, layout.width, lines.gradients.all_rows
-    candidates = int(ranks.sum((lines.sizes() > 0).sum()))
+    is_used = lines.sizes() > 0
+    candidates = int(ranks.sum(is_used[:, 0].sum() + is_used[:, 1:].any(1).sum()))
     cheap = _CHEAP_ACTIVATIONS // max(ranks.gather(profile(lines.problem).activations))
     count = min(_USUAL_LINES, max(candidates, min(cheap, _MOST_LINES_A_ROW * rows)))
     most = max(_NEGLIGIBLE_COST, _KERNEL_PASSES * layout.cost * rows)
@@ -148,7 +151,9 @@ def _joined(
     kept.clear()
     squares = torch.lerp(sample.full, sample.own, share).flatten()[own]
     weights = ranks.concatenate(squares.sqrt())
-    gradient_of = ranks.concatenate(torch.where(own % slots == 0, gradients.first + own // slots, -1))
+    gradient_of = ranks.concatenate(
+        torch.where(own % slots == 0, gradients.first + own // slots, -1)
+    )
     if ranks.size > 1:
         local, tiles = tiles, []
         for rank, count in enumerate(ranks.gather(len(local))):

@@ -52,19 +52,19 @@ class Sample:
 def draw(lines: Lines, kept_count: int, other_count: int) -> Sample:
     """Choose so many lines over all ranks; the others by priority sampling."""
     gradients, ranks, sizes = lines.gradients, lines.problem.ranks, lines.sizes()
-    with_gradient, with_random = ranks.sum((sizes > 0).sum(0)).tolist()
-    wanted = math.ceil((kept_count - with_gradient) / max(1, with_random))
+    *with_fixed, with_random = ranks.sum((sizes > 0).sum(0)).tolist()
+    wanted = math.ceil((kept_count - sum(with_fixed)) / max(1, with_random))
     random = int(max(1, min(wanted, lines.most_random)))
 
-    def by_slot(first: Tensor, others: Tensor) -> Tensor:
-        return torch.cat([first[:, None], others[:, None].expand(-1, random)], dim=1)
+    def by_slot(fixed: Tensor, others: Tensor) -> Tensor:
+        return torch.cat([fixed, others[:, None].expand(-1, random)], dim=1)
 
-    full = by_slot(lines.along_gradient, lines.random_weight / random)
-    own = by_slot(lines.along_gradient, lines.random_weight / lines.most_random)
-    sizes = by_slot(sizes[:, 0], sizes[:, 1] / random)
+    full = by_slot(lines.fixed_weights, lines.random_weight / random)
+    own = by_slot(lines.fixed_weights, lines.random_weight / lines.most_random)
+    sizes = by_slot(sizes[:, :-1], sizes[:, -1] / random)
     sizes = (sizes * (sizes > _NEGLIGIBLE * ranks.sum(sizes.sum()) / gradients.all_rows)).cpu()
     # The numbers are those of one process, so the sample does not depend on the sharding.
-    shape = (gradients.first + len(sizes), 2, 1 + random)
+    shape = (gradients.first + len(sizes), 2, sizes.shape[1])
     uniform = torch.rand(shape, generator=torch.Generator().manual_seed(0), device="cpu")
     order, luck = 1 - uniform[gradients.first :].transpose(0, 1)
     priorities = sizes * (1 + _TIE_BREAK * order)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_eoplus.influence.approximate.factors import Factors
-from torch_eoplus.influence.approximate.lines import Lines
+from torch_eoplus.influence.approximate.lines import Lines, normalised
 from torch_eoplus.influence.approximate.refinement import check, steps
 from torch_eoplus.influence.gradients import Gradients
 from torch_eoplus.influence.inverse import SolveReport
@@ -56,7 +56,7 @@ class ApproximateInverse:
         self.checked: SolveReport | None = None
         self._lines, self._train, self._damping = lines, lines.gradients, damping
         self._checks, self._ranks = checks, lines.problem.ranks
-        self._working = min(self._ranks.gather(profile(lines.problem).working))
+        self._working = profile(lines.problem).working
         self._spare = budget * 3 // 4 - factors.nbytes
         self._kept: list[_Tile] | None = None
         rows = factors.gradient_of - self._train.first
@@ -96,8 +96,7 @@ class ApproximateInverse:
         longest = max(self._train.rows, len(self.factors.weights), 1)
         by_kernel = self._is_kernel_cheaper(test.rows)
         width = self._width if by_kernel else len(self._lines.problem.theta)
-        step = max(1, 2 * self._working // max(width, *self._ranks.gather(longest)))
-        step = min(self._ranks.gather(step))
+        step = min(self._ranks.gather(max(1, 2 * self._working // max(width, longest))))
         for start in track(range(0, test.rows, step), "Scores"):
             rows = slice(start, start + step)
             blocks = compacted(test.stream(rows), self._working // 4)
@@ -188,22 +187,18 @@ class ApproximateInverse:
             for own, block in spread:
                 for index, row in enumerate(own.tolist()):
                     sign = (-1) ** ((rows.first + row) // stride)
-                    mixed += sign * _normalised(block[index : index + 1].dense()[0])[0]
+                    mixed += sign * normalised(block[index : index + 1].dense()[0])[0]
             self._check(rows.problem.ranks.sum(mixed)[None])
 
     def _check(self, vectors: Tensor) -> None:
         """Check one signed sum of the vectors, which costs one solve and errs as they do."""
         if not self._checks or self.checked is not None or not len(vectors):
             return
-        units = _normalised(vectors)
+        units = normalised(vectors)
         mixed = units[::2].sum(0) - units[1::2].sum(0)
         mixed = mixed if mixed.norm() > 0.01 else units.sum(0)
         if all(self._ranks.gather(bool(mixed.any()))):
             self.checked = check(self._lines, self.factors, self._damping, mixed, self.refinements)
-
-
-def _normalised(vectors: Tensor) -> Tensor:
-    return (vectors / vectors.norm(dim=1, keepdim=True)).nan_to_num(0, 0, 0)
 
 
 def _squared_norms(lines: LayeredJacobian) -> Tensor:

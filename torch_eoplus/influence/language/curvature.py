@@ -34,10 +34,10 @@ class TextLines(Lines):
         self.problem.forward = texts.states
         self._counts = self.problem.targets.clamp(min=1)
         self._shares = self.problem.rows.shares.to(self._counts)
-        self.along_gradient = torch.zeros_like(self._shares)
+        self.fixed_weights = torch.zeros_like(self._shares[:, None])
         self.random_weight = self._shares * (self.problem.targets > 0)
 
-    def random_cotangents(self, slot: int, rows: Tensor, chunk: RowChunk, out: Tensor) -> Tensor:
+    def cotangents(self, slot: int, rows: Tensor, chunk: RowChunk, out: Tensor) -> Tensor:
         """Return the slopes for a draw that depends on the text's number and the slot alone."""
         states, labels = self._unpacked(chunk, out)
         used, draws = labels != IGNORED, []
