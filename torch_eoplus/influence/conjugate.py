@@ -64,6 +64,8 @@ class BlockSolver:
         costs: Costs,
         accuracy: Accuracy,
         preconditioner: Callable[[], Preconditioner] | None = None,
+        *,
+        is_damped: bool,
     ) -> None:
         self._make_preconditioner = preconditioner
         self._preconditioner: Preconditioner | None = None
@@ -73,7 +75,7 @@ class BlockSolver:
         self._rank = self._most_rank = 0
         self.spent = 0.0
         self._scale = damping
-        if not bool((damping > 0).all()):
+        if not is_damped:
             self._scale = accuracy.examine()
         elif isinstance(curvature, GaussNewton):
             self._most_rank = min(
@@ -145,7 +147,8 @@ class BlockSolver:
             solutions += start
             residuals -= products
             del start, products
-        largest = agreed(self._ranks, distance())[0]
+        is_far = large and _saves_waits(self._curvature)  # Only an exact deflation ends here.
+        largest = math.inf if is_far else agreed(self._ranks, distance())[0]
         previous: tuple[Tensor, Tensor, Tensor] | None = None
         noise = torch.finfo(self._curvature.linearization.theta.dtype).eps
         root = self._scale.sqrt()
@@ -250,6 +253,12 @@ class BlockSolver:
         self._deflate(min(rank, self._most_rank))
 
 
+def _saves_waits(curvature: Curvature) -> bool:
+    """Tell whether to risk a needless product rather than wait. Ranks must stop together."""
+    at = curvature.linearization
+    return not at.theta.is_cpu and at.problem.ranks.size == 1
+
+
 def _is_single(tensor: Tensor) -> bool:
     return tensor.dtype == torch.float32
 
@@ -302,8 +311,7 @@ def truncated_solve(
     Each residual is made orthogonal to all the earlier ones. In float32 they otherwise lose that
     within a few iterations, and rounding decides a tenth or more of the step.
     """
-    is_alone = curvature.linearization.problem.ranks.size == 1  # Ranks must stop together.
-    unwatched = _ITERATIONS_UNWATCHED if is_alone and not damping.is_cpu else 1
+    unwatched = _ITERATIONS_UNWATCHED if _saves_waits(curvature) else 1
 
     def run(scale: Tensor) -> tuple[Tensor, bool]:
         residual = vectors.to(damping.dtype)

@@ -123,4 +123,6 @@ def _sampled_lines(curvature: GaussNewton, count: int) -> Tensor:
     waits = torch.empty(len(weights), dtype=torch.float64, device="cpu")
     waits = waits.exponential_(generator=generator).to(weights.device) / weights.clamp(min=1e-200)
     soonest, lines = waits.masked_fill(~used, torch.inf).topk(min(count, len(waits)), largest=False)
-    return lines[soonest <= ranks.concatenate(soonest).kthvalue(count).values].sort().values
+    if ranks.size > 1:
+        lines = lines[soonest <= ranks.concatenate(soonest).kthvalue(count).values]
+    return lines.sort().values

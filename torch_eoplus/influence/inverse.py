@@ -76,7 +76,8 @@ class InverseCurvature:
         self._solver, self._accuracy = solver, Accuracy(curvature, self.damping, tolerance)
         self._direct: DirectSolver | None = None
         self._iterative: BlockSolver | None = None
-        self._has_rows = isinstance(curvature, GaussNewton) and bool((self.damping > 0).all())
+        self._is_damped = bool((damping > 0).all()) if isinstance(damping, Tensor) else damping > 0
+        self._has_rows = isinstance(curvature, GaussNewton) and self._is_damped
         if solver == "row_cholesky" and not self._has_rows:
             raise InputError(
                 "solver='row_cholesky' needs curvature='gauss_newton' and a positive `damping`."
@@ -131,7 +132,12 @@ class InverseCurvature:
             usual = (8 if self._costs.most_kernels and self._has_rows else 25) * step
             if cost > max(usual * expected / len(vectors), _NEGLIGIBLE_COST):
                 solver = self._iterative or BlockSolver(
-                    self.curvature, self.damping, self._costs, self._accuracy, self._preconditioner
+                    self.curvature,
+                    self.damping,
+                    self._costs,
+                    self._accuracy,
+                    self._preconditioner,
+                    is_damped=self._is_damped,
                 )
                 self._iterative = solver
                 # Iterate only until a factor would have been cheaper.

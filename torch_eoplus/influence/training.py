@@ -92,7 +92,9 @@ class Training:
         elif self._texts is None:
             self.curvature = GaussNewton(at)
         elif not bool(self.problem.rows.mean(self.problem.targets) > 0):
-            raise InputError("Every label of data is -100, so there is no loss. Check the collator.")
+            raise InputError(
+                "Every label of data is -100, so there is no loss. Check the collator."
+            )
         else:
             self.curvature = TextCurvature(at, TextLines(self.gradients, self._texts))
 
@@ -113,7 +115,8 @@ class Training:
         problem = like.on(data, "test_data", weighted=False, labelled=has_loss, local=True)
         at = self._linearized(problem, 0)
         values = problem.loss(problem.outputs, problem.targets) if has_loss else problem.outputs
-        if not _is_same(self.problem.ranks.gather(values.cpu())):
+        ranks = self.problem.ranks
+        if ranks.size > 1 and not _is_same(ranks.gather(values.cpu())):
             raise InputError("test_data differs between ranks. Give every rank all the test rows.")
         return Gradients(problem, at.slopes if has_loss else torch.ones_like(values)[:, None])
 
@@ -134,7 +137,11 @@ class Training:
                 "A language model's Hessian is not available. Use curvature='gauss_newton'."
             )
         surface = LossSurface(at.problem.loss, at.outputs, at.problem.targets, at.problem.rows)
-        if has_affordable_curvature(at) and at.output_curvature.smoothed and not surface.is_rounded():
+        if (
+            has_affordable_curvature(at)
+            and at.output_curvature.smoothed
+            and not surface.is_rounded()
+        ):
             raise UnsupportedError(
                 "The loss has kinks, or turns as sharp, whose curvature autograd's Hessian misses. "
                 "Use curvature='gauss_newton', which estimates it from the residuals' density."

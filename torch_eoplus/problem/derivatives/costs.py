@@ -37,25 +37,25 @@ class Costs:
 def estimate_costs(at: Linearization, factors: Tensor) -> Costs:
     """Return the costs when the gradients in a kernel are scaled by `factors`, shape (p,)."""
     rows, size = len(at.outputs), len(at.theta)
-    outputs = int((at.problem.rows.shares > 0).sum()) * at.width
+    outputs = at.problem.rows.count * at.width
     one_pass = 2.0 * rows * (size + MEMORY_COST * profile(at.problem).activations)
-    own = Costs(outputs, one_pass, one_pass, outputs * size, size, 0)
+    own = Costs(outputs, one_pass, one_pass, outputs * size / at.problem.ranks.size, size, 0)
     if at.kept and at.layered:
         block, streamed = at.kept[0][1], 1 - at.kept[-1][0].stop / rows
         fixed, scale = block.product_cost(0), rows / block.rows
-        gradient_size = block.compact_size(factors)
+        kernel_cost, gradient_size = block.scaled_costs(factors)
         kernel_bytes = at.theta.element_size() * (rows * at.width + 3 * gradient_size)
         own = Costs(
             outputs,
             scale * fixed + streamed * at.width * one_pass,
             scale * (block.product_cost(1) - fixed),
-            scale * block.kernel_cost(factors),
+            scale * kernel_cost,
             gradient_size,
             at.spare_bytes // kernel_bytes,
         )
     every: list[Costs] = at.problem.ranks.gather(own)
     return Costs(
-        sum(one.outputs for one in every),
+        outputs,
         sum(one.overhead for one in every),
         sum(one.vector for one in every),
         sum(one.kernel for one in every),

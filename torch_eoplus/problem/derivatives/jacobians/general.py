@@ -20,6 +20,9 @@ T = TypeVar("T")
 
 _FEW_COLUMNS = 32
 
+_PRIME, _SCRAMBLER = 2**31 - 1, 1_103_515_245
+"""For a hash that any device computes alike, with no copy from the host to wait for."""
+
 
 class GeneralJacobian:
     """Shape (rows, k, size), through `torch.func`, or plain autograd where that cannot go.
@@ -66,9 +69,7 @@ class GeneralJacobian:
 
         return total.add_(first_working(self.profile, "vjp", together, in_turn))
 
-    def there_and_back(
-        self, direction: Tensor, turn: Callable[[Tensor, Tensor], Tensor]
-    ) -> Tensor:
+    def there_and_back(self, direction: Tensor, turn: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         """Return the sum of Jᵢᵀ·turn(outputs, Jv)ᵢ, from one forward pass where that works."""
 
         def in_one_pass() -> Tensor:
@@ -206,8 +207,8 @@ def plain_pull(function: Callable[[Tensor], Tensor], point: Tensor, cotangents: 
 
 def uneven(like: Tensor) -> Tensor:
     """Return fixed numbers between 1 and 2 that follow no pattern a model could share."""
-    generator = torch.Generator().manual_seed(0)
-    return (1 + torch.rand(like.shape, generator=generator, device="cpu")).to(like)
+    places = torch.arange(1, like.numel() + 1, device=like.device).reshape(like.shape)
+    return 1 + ((places * _SCRAMBLER % _PRIME).square() % _PRIME).to(like.dtype) / _PRIME
 
 
 @cache

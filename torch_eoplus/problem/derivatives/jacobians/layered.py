@@ -47,7 +47,9 @@ class LayeredJacobian:
     def compact_width(self) -> int:
         """How many numbers a row of `compact()` holds, for k = 1."""
         return sum(
-            part.inputs.shape[1] + part.slopes.shape[2] if isinstance(part, OuterPart) else part.size
+            part.inputs.shape[1] + part.slopes.shape[2]
+            if isinstance(part, OuterPart)
+            else part.size
             for part in self.parts
         )
 
@@ -106,9 +108,9 @@ class LayeredJacobian:
     def scaled(self, factors: Tensor) -> "LayeredJacobian":
         """Return a `compact` one with each column multiplied by its factor."""
         parts: list[Part] = []
-        for part in self.parts:
+        for part, stays in zip(self.parts, self._stay_outer(factors), strict=True):
             own = factors[part.span].to(part.slopes.dtype)
-            if isinstance(part, OuterPart) and _varies_by_input(part, own):
+            if isinstance(part, OuterPart) and stays:
                 parts.append(replace(part, inputs=part.inputs * own[: part.inputs.shape[1]]))
             else:
                 parts.append(DensePart(part.span, part.dense() * own))
@@ -131,26 +133,26 @@ class LayeredJacobian:
         """Return the multiplications, or their equivalent, to push `count` directions."""
         return self.rows * sum(part.cost(count) for part in self.parts)
 
-    def kernel_cost(self, factors: Tensor) -> int:
-        """Return the same for each row of a `scaled` Jacobian in `kernel`."""
-        return self.rows * sum(
-            part.inputs.shape[1] + self.width * (part.slopes.shape[2] + 2 * MEMORY_COST)
-            if isinstance(part, OuterPart) and _varies_by_input(part, factors[part.span])
-            else part.cost(256) // 256 + self.width * MEMORY_COST
-            for part in self.parts
-        )
+    def scaled_costs(self, factors: Tensor) -> tuple[int, int]:
+        """Return two figures for a row of `contracted(...).compact().scaled(factors)`.
 
-    def compact_size(self, factors: Tensor) -> int:
-        """Return how many numbers a row of `contracted(...).compact().scaled(factors)` holds."""
-        return sum(
-            part.inputs.shape[1] + part.slopes.shape[2]
-            if isinstance(part, OuterPart) and _varies_by_input(part, factors[part.span])
-            else part.size
-            for part in self.parts
-        )
+        They are the cost of its `kernel` with this Jacobian, and how many numbers it holds.
+        """
+        cost = size = 0
+        for part, stays in zip(self.parts, self._stay_outer(factors), strict=True):
+            if isinstance(part, OuterPart) and stays:
+                cost += part.inputs.shape[1] + self.width * (part.slopes.shape[2] + 2 * MEMORY_COST)
+                size += part.inputs.shape[1] + part.slopes.shape[2]
+            else:
+                cost += part.cost(256) // 256 + self.width * MEMORY_COST
+                size += part.size
+        return self.rows * cost, size
 
-
-def _varies_by_input(part: OuterPart, factors: Tensor) -> bool:
-    """Tell whether the factors are the same for all of the layer's outputs."""
-    matrix = factors.reshape(-1, part.inputs.shape[1])
-    return bool((matrix == matrix[0]).all())
+    def _stay_outer(self, factors: Tensor) -> list[bool]:
+        """Tell which parts are outer products whose factors are the same for all outputs."""
+        flags = factors.new_zeros(len(self.parts), dtype=torch.bool)
+        for index, part in enumerate(self.parts):
+            if isinstance(part, OuterPart):
+                matrix = factors[part.span].reshape(-1, part.inputs.shape[1])
+                flags[index] = (matrix == matrix[0]).all()
+        return flags.tolist()

@@ -35,15 +35,23 @@ def stream_gradients(
         while len(inside):
             step = math.ceil(len(inside) / math.ceil(len(inside) / _most_rows(problem, can_cut)))
             some, inside = inside[:step], inside[step:]
+            numbers = _placed(some, device)
             if can_cut:
-                chunk, numbers, kept = whole[(some - span.start).to(device)], some, None
+                chunk, kept = whole[numbers - span.start], None
             else:
-                numbers = torch.arange(span.start, span.stop, device="cpu")
-                chunk, kept = whole, (some - span.start).to(device)
-            own = partial(cotangents, numbers.to(device), chunk)
+                chunk, kept = whole, numbers - span.start
+                numbers = torch.arange(span.start, span.stop, device=device)
+            own = partial(cotangents, numbers, chunk)
             yield some, trace_gradients(chunk, problem.theta, own, kept)
         if span.stop > rows[-1]:
             return
+
+
+def _placed(rows: Tensor, device: torch.device) -> Tensor:
+    """A copy would wait for all that the device has yet to do, so a range is made there."""
+    first, last = int(rows[0]), int(rows[-1])
+    is_range = last - first + 1 == len(rows)
+    return torch.arange(first, last + 1, device=device) if is_range else rows.to(device)
 
 
 def _most_rows(problem: Problem, can_cut: bool) -> int:

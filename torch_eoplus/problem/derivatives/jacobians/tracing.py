@@ -130,8 +130,8 @@ def _by_layer(
     known, key = profile(chunk.problem).strides, (layout, *(own is None for own in slopes))
     strides = known.get(key)
     if strides is None:
-        strides = _row_strides(output, calls, reached)
-        if all(bool(own[0].any()) for own in reached):  # Slopes of zero would fit any layout.
+        strides, is_sure = _row_strides(output, calls, reached)
+        if is_sure:
             known[key] = strides
 
     by_name: dict[str, list[Part]] = defaultdict(list)
@@ -193,34 +193,41 @@ def _differentiate(
 
 def _row_strides(
     output: Tensor, calls: Sequence[Call], slopes: Sequence[Tensor]
-) -> list[int | None]:
+) -> tuple[list[int | None], bool]:
     """Find for each call how many neighbouring positions belong to one row; None if rows mix.
 
     Shapes cannot tell: a sequence may come first and be as long as the batch. So each row's
-    cotangent gets its own factor, which must come back at exactly that row's positions.
+    cotangent gets its own factor, which must come back at exactly that row's positions. Slopes of
+    zero would fit any layout, so the second result tells whether the first holds for other rows.
     """
     if not calls:
-        return []
+        return [], True
     rows = len(output)
     factors, mix = uneven(output[:, 0]), uneven(output[0])
     edges = [call.edge for call in calls]
     found = torch.autograd.grad(output, edges, factors[:, None] * mix, True)
 
-    def stride(call: Call, own: Tensor, gradient: Tensor) -> int | None:
+    def fits(call: Call, own: Tensor, gradient: Tensor) -> Iterator[tuple[int, Tensor]]:
         positions, spare = divmod(own.shape[1], rows)
         if spare or not positions:
-            return None
+            return
         expected, seen = mix @ own.transpose(0, 1), call.arrange(gradient)
         for run in dict.fromkeys((positions, *range(1, positions))):
             if positions % run == 0:
                 gap = seen.reshape(-1, rows, run * own.shape[2]).addcmul(
                     expected.reshape(-1, rows, run * own.shape[2]), factors[:, None], value=-1
                 )
-                if bool(gap.norm() <= 1e-4 * seen.norm()):
-                    return run
-        return None
+                yield run, gap.norm() <= 1e-4 * seen.norm()
 
-    return list(map(stride, calls, slopes, found))
+    # The usual layout of every call is read from the device at once.
+    never = 0, output.new_zeros((), dtype=torch.bool)
+    usual = [next(fits(*one), never) for one in zip(calls, slopes, found, strict=True)]
+    moving = torch.stack([own[0].any() for own in slopes]).all()
+    is_sure, *fitting = torch.stack([moving, *(fit for _, fit in usual)]).tolist()
+    return [
+        run if does_fit else next((other for other, fit in fits(*one) if fit), None)
+        for (run, _), does_fit, *one in zip(usual, fitting, calls, slopes, found, strict=True)
+    ], is_sure
 
 
 def _parts(call: Call, slopes: Tensor, rows: int, stride: int) -> Iterator[tuple[str, Part]]:
