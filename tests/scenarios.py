@@ -226,6 +226,18 @@ def learned_network_steps_with_validation(shard, group):
 SOLVERS = ("auto", "cholesky", "row_cholesky", "cg")
 
 
+def approximate_influence(path, shard, group):
+    """Keeps some of the lines, and scores through a file at `path`."""
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(3, 6), nn.Tanh(), nn.Linear(6, 5)).double()
+    data, test = ((regression(n, n)[0], torch.arange(n) % 5) for n in (61, 5))
+    given = model, nn.CrossEntropyLoss(), shard(data)
+    eo.Influence(*given, solver="approximate", effort=0.1, process_group=group).save(path)
+    engine = eo.Influence.load(path, *given, process_group=group)
+    by_row = torch.cat([engine.scores(test).T, engine.self_influence()[:, None]], dim=1)
+    return by_row, engine.report.score_error
+
+
 def influence(solver, shard, group):
     data, test = regression(61), regression(5, 1)
     options = {"solver": solver, "tolerance": 1e-11, "damping": 0.1, "process_group": group}

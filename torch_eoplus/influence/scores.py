@@ -304,7 +304,7 @@ class Influence:
     def _chunks(self, size: int | None) -> list[slice]:
         """Return as many on every rank, since each solve needs them all; some may be empty."""
         ranks, parameters = self._problem.ranks, self._problem.space.size
-        working = min(ranks.gather(profile(self._problem).working))
+        working = profile(self._problem).working
         size = max(1, working // (parameters * ranks.size)) if size is None else size
         size = require_count("chunk_size", size)
         longest = max(ranks.gather(self._rows))

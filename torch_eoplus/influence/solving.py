@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 from torch import Tensor
@@ -51,10 +51,12 @@ class Solving:
     def by_kernel(self) -> ApproximateInverse | None:
         """The inverse, if it gives scores without a solution for each row."""
         inverse = self._inverse
-        return inverse if isinstance(inverse, ApproximateInverse) and not inverse.refinements else None
+        return (
+            inverse if isinstance(inverse, ApproximateInverse) and not inverse.refinements else None
+        )
 
     def factorised(self) -> SolveReport | None:
-        """Factor, if that has not been done, and return the outcome of the check if there is one."""
+        """Factor, if that has not been done, and return the outcome of any check."""
         return self._inverse.checked if isinstance(self._inverse, ApproximateInverse) else None
 
     def restore(self, factors: Factors, checked: SolveReport | None) -> None:
@@ -102,15 +104,17 @@ class Solving:
                 checks=options.check,
             )
         has_factors = self._damping > 0 and not isinstance(training.curvature, Hessian)
-        left = training.at.spare_bytes * 4 // 3
         return InverseCurvature(
             training.curvature,
             self._damping,
             tolerance=options.tolerance,
             solver=options.solver,
             max_iterations=options.max_iterations,
-            preconditioner=(lambda: self._factors(1, left).solve) if has_factors else None,
+            preconditioner=self._preconditioner if has_factors else None,
         )
+
+    def _preconditioner(self) -> Callable[[Tensor], Tensor]:
+        return self._factors(1, self.training.at.spare_bytes * 4 // 3).solve
 
     def _factors(self, effort: float, budget: int) -> Factors:
         if self.factors is None:

@@ -83,6 +83,7 @@ class Training:
     def differentiate(self, curvature: str, budget: int) -> None:
         """Set `at`, which keeps up to `budget` bytes of the Jacobian, and all that rests on it."""
         self.problem.batches.warn_of_lost_order()
+        self._working = min(self.problem.ranks.gather(self._working))
         self.at = at = self._linearized(self.problem, budget)
         slopes = at.slopes if self._texts is None else torch.ones_like(at.outputs)[:, None]
         self.gradients = Gradients(self.problem, slopes)

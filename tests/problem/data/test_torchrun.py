@@ -9,7 +9,7 @@ import torch
 import torch_eoplus as eo
 from tests.launching import torchrun
 from tests.problem.data import worker
-from tests.scenarios import FITS, SOLVERS, influence
+from tests.scenarios import FITS, SOLVERS, approximate_influence, influence
 from torch_eoplus.errors import InputError, ModelMismatchError, RankError
 
 
@@ -72,6 +72,14 @@ def test_influence_equals_one_process(ranks, solver):
     joined = {name: torch.cat([part[name] for part in parts]) for name in expected}
     torch.testing.assert_close(joined, expected, rtol=1e-8, atol=1e-8)
     torch.testing.assert_close(tops, [top] * len(tops), rtol=1e-8, atol=1e-8)
+
+
+def test_approximate_influence_equals_one_process(ranks, tmp_path):
+    expected, error = approximate_influence(tmp_path / "alone.npz", lambda data: data, None)
+    parts, errors = zip(*results(ranks, "approximate influence"), strict=True)
+    assert error > 0.01
+    assert errors == pytest.approx([error] * len(errors), rel=1e-4)
+    torch.testing.assert_close(torch.cat(parts), expected, rtol=1e-4, atol=1e-4)
 
 
 def test_a_ddp_wrapper_is_seen_through(ranks):

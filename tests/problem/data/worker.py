@@ -15,6 +15,7 @@ from tests.scenarios import (
     FITS,
     KNOWN,
     SOLVERS,
+    approximate_influence,
     fit,
     influence,
     linear,
@@ -120,6 +121,8 @@ def main(folder):
             calls[name] = partial(case, shard, group)
         for solver in SOLVERS:
             calls[f"influence by {solver}"] = partial(influence, solver, shard, group)
+        path = Path(folder) / f"{layout}.npz"
+        calls["approximate influence"] = partial(approximate_influence, path, shard, group)
         results[layout] = {name: outcome(call) for name, call in calls.items()}
     torch.save(results, Path(folder) / f"{rank}.pt")
     dist.destroy_process_group()

@@ -25,7 +25,7 @@ from torch_eoplus.problem.derivatives.jacobians.row_chunks import profile
 from torch_eoplus.problem.derivatives.jacobians.streaming import compacted
 from torch_eoplus.progress import track
 
-_USUAL_LINES = 5120
+_USUAL_LINES = 5632
 """The most at effort 1. The kernel's cost grows with the cube of this."""
 
 _KERNEL_PASSES, _NEGLIGIBLE_COST = 40, 2e9

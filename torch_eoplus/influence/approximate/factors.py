@@ -70,12 +70,15 @@ class Factors:
 
     @cached_property
     def leverages(self) -> Tensor:
-        """The diagonal of I − K⁻¹, which is lᵀ·(I + LᵀL)⁻¹·l for each line l."""
-        diagonal = self.root.new_empty(len(self.root))
+        """The diagonal of I − K⁻¹, or lᵀ·(I + LᵀL)⁻¹·l, from the first gradient on."""
+        diagonal = self.root.new_ones(len(self.root))
+        first = int(((self.gradient_of >= 0).cumsum(0) == 0).sum())
         # The root's inverse is triangular too, so a band of its columns needs only what follows.
-        for start in range(0, len(self.root), _BAND):
+        for start in range(first, len(self.root), _BAND):
             rest = self.root[start:, start:]
-            units = torch.eye(len(rest), min(_BAND, len(rest)), dtype=rest.dtype, device=rest.device)
+            units = torch.eye(
+                len(rest), min(_BAND, len(rest)), dtype=rest.dtype, device=rest.device
+            )
             columns = torch.linalg.solve_triangular(rest, units, upper=False)
             diagonal[start : start + _BAND] = columns.square().sum(0)
         return (1 - diagonal).clamp(min=0)

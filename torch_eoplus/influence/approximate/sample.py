@@ -43,9 +43,12 @@ class Sample:
         return self.kept.shape[1]
 
     def stream(self, mask: Tensor) -> Iterator[tuple[Tensor, LayeredJacobian]]:
-        """Yield some lines, with their places in the flattened (rows, slots)."""
-        for slot, chosen in enumerate(mask.T):
-            for rows, block in self.lines.stream(slot, chosen.nonzero()[:, 0]):
+        """Yield some lines, with their places in the flattened (rows, slots).
+
+        Gradients come last, where their part of a triangular inverse is cheapest.
+        """
+        for slot in reversed(range(self.slots)):
+            for rows, block in self.lines.stream(slot, mask[:, slot].nonzero()[:, 0]):
                 yield rows * self.slots + slot, block
 
 
