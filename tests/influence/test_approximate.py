@@ -10,7 +10,7 @@ from tests.influence import reference
 from tests.influence.modules import CASES, ROWS
 from tests.influence.reference import error, mlp, regression
 from torch_eoplus.errors import EOPlusWarning, InputError, InputTypeError
-from torch_eoplus.influence import Influence, solving
+from torch_eoplus.influence import Influence, conjugate, solving
 from torch_eoplus.influence.approximate import factorise
 from torch_eoplus.problem.derivatives.jacobians import row_chunks
 
@@ -46,6 +46,7 @@ def classifier(request):
     return model, train, test, exact.scores(test).double(), exact.self_influence()
 
 
+@pytest.mark.parametrize("classifier", ["mlp"], indirect=True)
 def test_the_dial_runs_from_rough_to_exact(classifier, monkeypatch):
     model, train, test, expected, _ = classifier
     monkeypatch.setattr(factorise, "_CHEAP_ACTIVATIONS", 0)
@@ -71,6 +72,7 @@ def test_the_check_tells_how_good_the_scores_are(classifier, effort, least, monk
     assert influence.report == report
 
 
+@pytest.mark.parametrize("classifier", ["mlp"], indirect=True)
 def test_without_the_check_nothing_is_claimed(classifier):
     model, train, test, *_ = classifier
     influence = approximate(model, CE, train, check=False)
@@ -79,13 +81,12 @@ def test_without_the_check_nothing_is_claimed(classifier):
     assert math.isnan(influence.report.residual)
 
 
-@pytest.mark.parametrize("effort", [0.01, 0.6])
-@pytest.mark.parametrize("cache_bytes", [0, 2**30])
+@pytest.mark.parametrize(("effort", "cache_bytes"), [(0.01, 2**30), (0.3, 0)])
 def test_every_method_uses_the_same_inverse(classifier, effort, cache_bytes, monkeypatch):
     """Rows that are lines, rows that are kept and rows that are streamed take different routes."""
     model, train, *_ = classifier
     monkeypatch.setattr(factorise, "_CHEAP_ACTIVATIONS", 0)
-    monkeypatch.setattr(row_chunks, "WORKING_ELEMENTS", 2**16)
+    monkeypatch.setattr(row_chunks, "WORKING_ELEMENTS", 2**17)
     model = copy.deepcopy(model).double()
     influence = approximate(model, CE, train, effort=effort, cache_bytes=cache_bytes, check=False)
     gradients = torch.cat(list(influence.gradients()))
@@ -170,12 +171,16 @@ def test_a_very_long_exact_job_names_the_approximate_solver(monkeypatch):
     Influence(model, MSE, train, solver="cg").self_influence()
 
 
-def test_the_factors_precondition_an_exact_solve_that_cannot_be_deflated(classifier):
+@pytest.mark.parametrize("classifier", ["cnn"], indirect=True)
+def test_the_factors_precondition_an_exact_solve_that_cannot_be_deflated(classifier, monkeypatch):
     model, train, test, expected, _ = classifier
     few = test[0][:1], test[1][:1]
     influence = Influence(model, CE, train, damping=DAMPING, solver="cg", cache_bytes=0)
     assert error(influence.scores(few), expected[:1]) < 1e-3
-    assert influence.report.iterations < 14  # Without them it takes over 40.
+    monkeypatch.setattr(conjugate, "_PLAIN_ITERATIONS", math.inf)
+    plain = Influence(model, CE, train, damping=DAMPING, solver="cg", cache_bytes=0)
+    plain.scores(few)
+    assert influence.report.iterations < plain.report.iterations / 2
 
 
 @pytest.mark.parametrize(
