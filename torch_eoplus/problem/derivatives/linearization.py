@@ -44,7 +44,8 @@ class Linearization:
         self, problem: Problem, theta: Tensor | None = None, *, budget: int = CACHE_BUDGET
     ) -> None:
         self.problem = problem
-        self.theta = self._point = problem.theta if theta is None else theta.detach()
+        point = problem.theta if theta is None else theta.detach().to(problem.theta.device)
+        self.theta = self._point = point
         self.width = problem.outputs[0].numel()
         self.kept: list[tuple[slice, LayeredJacobian]] = []
         self.layered = self.width <= MOST_TRACED_OUTPUTS

@@ -121,7 +121,7 @@ class FunctionalModel:
 
     def values(self, theta: Point) -> Mapping[str, Tensor]:
         """Return θ by name."""
-        return self.space.unflatten(theta) if isinstance(theta, Tensor) else theta
+        return self.space.unflatten(theta.to(self.device)) if isinstance(theta, Tensor) else theta
 
     @contextmanager
     def at(self, theta: Point) -> Iterator[nn.Module]:

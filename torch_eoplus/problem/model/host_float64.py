@@ -15,7 +15,12 @@ from torch.overrides import TorchFunctionMode
 _CPU = torch.device("cpu")
 _FROM_DATA = (torch.tensor, torch.as_tensor, torch.asarray)
 _INDEXING = (Tensor.__getitem__, Tensor.__setitem__)
-_SHAPE_ONLY = (Tensor.expand_as, Tensor.view_as, Tensor.reshape_as)
+_TAKING_BOTH = {
+    *("expand_as", "view_as", "reshape_as", "tensor_split", "ctc_loss"),
+    *("_pack_padded_sequence", "_pad_packed_sequence", "lstm", "gru", "rnn_tanh", "rnn_relu"),
+    *("__set__", "_has_compatible_shallow_copy_type"),
+}
+"""These take shapes or lengths from the CPU beside values on the device, or move a module."""
 _AUGMENTED = {
     f"__i{name}__"
     for name in (
@@ -88,7 +93,7 @@ class HostFloat64(TorchFunctionMode):
         on_device = [tensor for tensor in operands if not tensor.is_cpu]
         if not on_device or (len(on_device) == len(operands) and not is_asked):
             return func(*args, **kwargs)
-        if func not in _SHAPE_ONLY:
+        if getattr(func, "__name__", "") not in _TAKING_BOTH:
             fixed = _fixed_operand(func, args, kwargs)
             is_double = is_asked or _promotes_to_float64(operands)
             home = fixed.device if fixed is not None else _CPU if is_double else self._device
