@@ -1,7 +1,6 @@
 """One peer on one saved task. `influence_speed` runs it with the peers' own interpreter."""
 
 import argparse
-import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -10,16 +9,13 @@ from typing import Any
 import torch
 from curvlinops import CGInverseLinearOperator, GGNLinearOperator, JacobianLinearOperator
 from curvlinops.examples import IdentityLinearOperator
-from kronfluence.analyzer import Analyzer, prepare_model
-from kronfluence.arguments import FactorArguments, ScoreArguments
-from kronfluence.task import Task as KronfluenceTask
 from pydvl.influence.torch.base import TensorOperator
 from pydvl.influence.torch.operator import CgOperator
 from pydvl.influence.torch.preconditioner import NystroemPreconditioner
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
-from torch.utils.data import TensorDataset
 
+from benchmarks.influence_ekfac import Ekfac
 from benchmarks.influence_tasks import DAMPING, TOLERANCE, Task, seconds
 
 Result = tuple[Tensor, Tensor | None]
@@ -81,31 +77,8 @@ def exact(solve: Callable[[Any, Tensor], Tensor], task: Task, rows: int) -> Resu
 
 
 def ekfac(task: Task, rows: int) -> Result:
-    class Described(KronfluenceTask):
-        def compute_train_loss(self, batch: Any, model: Any, sample: bool = False) -> Tensor:
-            outputs, targets = model(batch[0]), batch[1]
-            if sample:  # This noise makes the Fisher matrix of the squared error its Gauss-Newton.
-                targets = outputs.detach() + 0.5**0.5 * torch.randn_like(outputs)
-            return (outputs - targets).square().sum()
-
-        def compute_measurement(self, batch: Any, model: Any) -> Tensor:
-            return self.compute_train_loss(batch, model)
-
-    described, train = Described(), TensorDataset(*task.train)
-    with tempfile.TemporaryDirectory() as folder:
-        model = prepare_model(task.model, described)
-        analyzer = Analyzer("run", model, described, cpu=True, disable_tqdm=True, output_dir=folder)
-        analyzer.fit_all_factors("f", train, rows, factor_args=FactorArguments(strategy="ekfac"))
-        analyzer.compute_pairwise_scores(
-            "s",
-            "f",
-            TensorDataset(*task.test),
-            train,
-            len(task.test[0]),
-            rows,
-            score_args=ScoreArguments(damping_factor=DAMPING),
-        )
-        return analyzer.load_pairwise_scores("s")["all_modules"], None
+    with Ekfac(task, rows) as peer:
+        return peer.scores(DAMPING), None
 
 
 def main() -> None:

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -19,10 +20,19 @@ class Task:
     train: tuple[Tensor, Tensor]
     test: tuple[Tensor, Tensor]
 
-    def gradient_pass(self) -> None:
+    def batch_loss(self, inputs: Tensor, targets: Tensor) -> Tensor:
+        return self.loss(self.model(inputs), targets)
+
+    def data(self, rows: tuple[Tensor, Tensor]) -> Any:
+        """Return some rows in the form that `Influence` takes."""
+        return rows
+
+    def gradient_pass(self, batch_rows: int | None = None) -> None:
         """The unit of time: one forward and backward pass over all training rows."""
-        inputs, targets = self.train
-        torch.autograd.grad(self.loss(self.model(inputs), targets), list(self.model.parameters()))
+        trained = [one for one in self.model.parameters() if one.requires_grad]
+        batches = (column.split(batch_rows or len(column)) for column in self.train)
+        for batch in zip(*batches, strict=True):
+            torch.autograd.grad(self.batch_loss(*batch), trained)
 
     def test_gradients(self) -> Tensor:
         """Return each test row's gradient, shape (test rows, p)."""
