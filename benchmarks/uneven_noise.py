@@ -104,8 +104,8 @@ def main() -> None:
     parser = report.parser(__doc__)
     datasets.add_argument(parser)
     parser.add_argument("--first-seed", type=int, default=200_000)
-    parser.add_argument("--draws", type=int, default=30)
-    parser.add_argument("--seeds", type=int, default=3, help="for each network")
+    parser.add_argument("--draws", type=int, default=40)
+    parser.add_argument("--seeds", type=int, default=4, help="for each network")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     run, first, rows = report.Run("uneven_noise", arguments), arguments.first_seed, []
