@@ -17,12 +17,14 @@ nav:
       - Selecting among candidates: selection.md
   - Other tools:
       - Influence functions: influence.md
+      - Influence at scale: influence-at-scale.md
       - Contextual decisions: contextual.md
       - Baselines: baselines.md
   - Frameworks:
       - Lightning: lightning.md
       - Metrics: metrics.md
       - Many processes: scaling.md
+      - GPUs and other devices: devices.md
   - Reference:
       - The method: method.md
       - Architecture: architecture.md
@@ -36,6 +38,7 @@ nav:
       - Uneven noise and others: benchmarks/side-information.md
       - Intervals: benchmarks/intervals.md
       - Influence: benchmarks/influence.md
+      - Approximate influence: benchmarks/influence-at-scale.md
       - Decisions and the bootstrap: benchmarks/decisions.md
       - The paper's results: benchmarks/paper.md
       - Contextual decisions: benchmarks/contextual.md

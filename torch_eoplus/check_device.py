@@ -122,7 +122,7 @@ def trained(model: nn.Module, loss: Loss, rows: _Rows, weight_decay: float) -> n
     optimizer = torch.optim.Adam(model.parameters(), 0.02, weight_decay=weight_decay)
     for _ in range(100):
         optimizer.zero_grad()
-        loss(model(rows[0]), rows[1]).backward()  # type: ignore[no-untyped-call]
+        loss(model(rows[0]), rows[1]).backward()
         optimizer.step()
     return model
 

@@ -29,9 +29,7 @@ def expected(case, place):
 
 
 def error(case, reference=REFERENCE):
-    found = check_device.relative_error(case(DEVICE), expected(case, reference))
-    print("ERR", found)
-    return found
+    return check_device.relative_error(case(DEVICE), expected(case, reference))
 
 
 def test_the_device_rounds_and_refuses_as_real_ones_do():

@@ -20,7 +20,9 @@ class BoundedProblem(Problem):
         with_graph: Whether a batch that needs no cutting may record a graph, to find a frozen body.
     """
 
-    def __init__(self, *arguments: Any, piece_elements: int, with_graph: bool, **options: Any):
+    def __init__(
+        self, *arguments: Any, piece_elements: int, with_graph: bool, **options: Any
+    ) -> None:
         self.piece_elements, self.with_graph = piece_elements, with_graph
         super().__init__(*arguments, **options)
 
@@ -37,7 +39,9 @@ class BoundedProblem(Problem):
         if elements > self.piece_elements:
             # The model may fix the size of its batches. Any other fault comes up again below.
             with suppress(RuntimeError, ValueError, IndexError), torch.no_grad():
-                return _joined(forward, model, batch, max(1, rows * self.piece_elements // elements))
+                return _joined(
+                    forward, model, batch, max(1, rows * self.piece_elements // elements)
+                )
         with torch.set_grad_enabled(self.with_graph and torch.is_grad_enabled()):
             return forward(model, batch)
 

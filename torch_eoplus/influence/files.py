@@ -69,7 +69,9 @@ class Saved:
         try:
             saved = cls(path, **fields, tensors=tensors)
         except TypeError as error:
-            raise FileFormatError(f"{path} lacks a part of an influence file. Save again.") from error
+            raise FileFormatError(
+                f"{path} lacks a part of an influence file. Save again."
+            ) from error
         present = named_parameters(model)
         for name, shape in saved.parameters.items():
             if name not in present or list(present[name].shape) != shape:

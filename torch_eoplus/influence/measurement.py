@@ -16,7 +16,8 @@ def require_measurement(measurement: Any) -> None:
     """Refuse anything but a function or None."""
     if measurement is not None and (isinstance(measurement, type) or not callable(measurement)):
         raise InputTypeError(
-            f"`measurement` is {measurement!r}. Give a function (output, target) -> one value a row."
+            f"`measurement` is {measurement!r}. "
+            "Give a function (output, target) -> one value a row."
         )
 
 
@@ -28,8 +29,7 @@ def measured(
     output = output["logits"] if isinstance(output, Mapping) and "logits" in output else output
     values = measurement(output, target)
     lengths = [len(one) for one in (target, output) if isinstance(one, Tensor) and one.ndim]
-    shapes = [shape for rows in lengths[:1] for shape in ((rows,), (rows, 1), ())[: 2 + (rows == 1)]]
-    if not isinstance(values, Tensor) or (shapes and values.shape not in shapes):
+    if not isinstance(values, Tensor) or (lengths and not _is_one_a_row(values, lengths[0])):
         seen = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else repr(type(values))
         raise InputError(
             f"`measurement` returned {seen}. Return a tensor with one value a row, and no sum or "
@@ -42,3 +42,7 @@ def measured(
             "smooth function, such as a margin in place of an accuracy, and no detach()."
         )
     return values.reshape(-1), values.detach().reshape(-1)
+
+
+def _is_one_a_row(values: Tensor, rows: int) -> bool:
+    return values.shape in ((rows,), (rows, 1)) or (rows == 1 and values.ndim == 0)

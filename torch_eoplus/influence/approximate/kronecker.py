@@ -86,7 +86,10 @@ class Kronecker:
         blocks = _blocks(space)
         most = _longest_side(blocks, room)
         sums = [
-            [like.new_zeros(side, side) if _is_turned(block, side, most) else None for side in block.shape]
+            [
+                like.new_zeros(side, side) if _is_turned(block, side, most) else None
+                for side in block.shape
+            ]
             for block in blocks
         ]
         for weights, some in lines:
@@ -145,7 +148,9 @@ class Kronecker:
         """Undo `tensors`."""
 
         def filled(index: int, block: Block) -> Block:
-            left, right, row = (tensors.get(f"{index}.{n}") for n in ("left", "right", "right_scale"))
+            left, right, row = (
+                tensors.get(f"{index}.{n}") for n in ("left", "right", "right_scale")
+            )
             return Block(block.span, block.shape, left, right, tensors[f"{index}.scale"], row)
 
         return cls([filled(*pair) for pair in enumerate(_blocks(space))])
@@ -173,7 +178,9 @@ def _is_turned(block: Block, side: int, most: int) -> bool:
 
 def _longest_side(blocks: list[Block], room: int) -> int:
     """Return the longest axis that gets a basis, when the short ones come first."""
-    sides = [side for block in blocks for side in block.shape if _is_turned(block, side, _MOST_SIDE)]
+    sides = [
+        side for block in blocks for side in block.shape if _is_turned(block, side, _MOST_SIDE)
+    ]
     fitting = (most for most in sides if sum(side**2 for side in sides if side <= most) <= room)
     return max(fitting, default=0)
 

@@ -53,10 +53,15 @@ def steps(lines: Lines, factors: Factors, damping: float, vector: Tensor) -> Ite
         solution, scores = solution + length * direction, scores + length * changes
         if residual is not vector:
             yield Step(solution, scores, left, distance)
-        residual, direction = left, preconditioned + (size / previous).nan_to_num(0, 0, 0) * direction
+        residual, direction = (
+            left,
+            preconditioned + (size / previous).nan_to_num(0, 0, 0) * direction,
+        )
 
 
-def check(lines: Lines, factors: Factors, damping: float, vector: Tensor, taken: int) -> SolveReport:
+def check(
+    lines: Lines, factors: Factors, damping: float, vector: Tensor, taken: int
+) -> SolveReport:
     """Compare the scores after `taken` steps with those that further steps settle on."""
     ranks = lines.problem.ranks
     later = islice(steps(lines, factors, damping, vector / vector.norm()), taken, None)

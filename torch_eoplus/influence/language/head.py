@@ -33,7 +33,9 @@ class Head:
             totals = logits.exp_().sum(1, keepdim=True)
             losses[own] = (totals.log() - chosen)[:, 0]
             if slopes is not None:
-                slopes[own] = self._back(logits.scatter_add_(1, labels[own, None], -totals)) / totals
+                slopes[own] = (
+                    self._back(logits.scatter_add_(1, labels[own, None], -totals)) / totals
+                )
         return losses
 
     def random_slopes(self, states: Tensor, signs: Tensor, starts: Tensor) -> Tensor:

@@ -43,7 +43,8 @@ class Texts:
     """
 
     def __init__(self, model: nn.Module, selected: Collection[Tensor]) -> None:
-        self._model: Any = unwrap(model)
+        unwrapped: Any = unwrap(model)
+        self._model = unwrapped
         self._base: Any = getattr(self._model, "get_base_model", lambda: self._model)()
         self._arguments = set(inspect.signature(self._base.forward).parameters) - {"labels"}
         self._layer = layer = self._model.get_output_embeddings()

@@ -11,12 +11,14 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch.backends import cuda, cudnn, mkldnn
 
 from torch_eoplus.problem.model.host_float64 import float64_for
 from torch_eoplus.problem.model.switches import SharedSwitches, replaced
 
-_PARENTS = (torch.backends, cudnn)
+# Torch adds the newer switches to these modules at run time, where mypy does not see them.
+_BACKENDS: Any = torch.backends
+cuda, cudnn, mkldnn = _BACKENDS.cuda, _BACKENDS.cudnn, _BACKENDS.mkldnn
+_PARENTS = (_BACKENDS, cudnn)
 
 
 @contextmanager

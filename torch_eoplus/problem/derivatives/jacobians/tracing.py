@@ -221,12 +221,13 @@ def _row_strides(
 
     # The usual layout of every call is read from the device at once.
     never = 0, output.new_zeros((), dtype=torch.bool)
-    usual = [next(fits(*one), never) for one in zip(calls, slopes, found, strict=True)]
+    layers = list(zip(calls, slopes, found, strict=True))
+    usual = [next(fits(*layer), never) for layer in layers]
     moving = torch.stack([own[0].any() for own in slopes]).all()
     is_sure, *fitting = torch.stack([moving, *(fit for _, fit in usual)]).tolist()
     return [
-        run if does_fit else next((other for other, fit in fits(*one) if fit), None)
-        for (run, _), does_fit, *one in zip(usual, fitting, calls, slopes, found, strict=True)
+        run if does_fit else next((other for other, fit in fits(*layer) if fit), None)
+        for (run, _), does_fit, layer in zip(usual, fitting, layers, strict=True)
     ], is_sure
 
 
