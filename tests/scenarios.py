@@ -61,9 +61,8 @@ KNOWN = eo.KnownMean(noise, 0.0)
 
 
 def fit(model, moments, data, group, loss=None, **options):
-    own = {
-        key: options.pop(key) for key in ("method", "project", "guard", "sample") & options.keys()
-    }
+    keys = ("method", "project", "guard", "sample", "finish")
+    own = {key: options.pop(key) for key in keys & options.keys()}
     corrector = eo.ControlVariateCorrector(model, loss or nn.MSELoss(), moments, **own)
     return corrector.fit(data, process_group=group, **options)
 
@@ -153,7 +152,7 @@ def classifier_with_a_class_on_one_rank(shard, group):
     torch.manual_seed(0)
     shares = eo.KnownMean(lambda batch: nn.functional.one_hot(batch[1], 3), [0.34, 0.32, 0.34])
     data = shard((inputs[order], labels[order]))
-    return fit(nn.Linear(3, 3).double(), shares, data, group, nn.CrossEntropyLoss())
+    return fit(nn.Linear(3, 3).double(), shares, data, group, nn.CrossEntropyLoss(), finish=True)
 
 
 @scenario

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_eoplus.findings import PathPoint
 from torch_eoplus.methods.objective import Objective, Part
 from torch_eoplus.methods.pooled import WeightedTerms
+from torch_eoplus.numerics.draws import seeded
 from torch_eoplus.problem.data.rows import Rows
 from torch_eoplus.problem.problem import Problem
 
@@ -150,8 +151,7 @@ def redrawn_choice(trials: Sequence[Trial], rows: Rows) -> tuple[list[float], fl
     """
     own, corrected = torch.stack([trial.changes for trial in trials], dim=2).unbind(1)
     values, vectors = torch.linalg.eigh(rows.sampling_covariance(torch.cat([own, corrected], 1)))
-    generator = torch.Generator().manual_seed(0)
-    draws = torch.randn(_DRAWS // 2, len(values), generator=generator, device="cpu").to(values)
+    draws = seeded(torch.randn, _DRAWS // 2, len(values)).to(values)
     root = vectors * values.clamp(min=0).sqrt() @ vectors.T
     own_noise, noise = (torch.cat([draws, -draws]) @ root).chunk(2, dim=1)
     best = (rows.mean(corrected) + _DOUBT * noise).argmin(1, keepdim=True)

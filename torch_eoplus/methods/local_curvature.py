@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch_eoplus.errors import InputError, SolverError
 from torch_eoplus.influence.curvature import Curvature, GaussNewton, GivenCurvature, Hessian
 from torch_eoplus.influence.inverse import InverseCurvature, truncated_solve
+from torch_eoplus.numerics.draws import seeded
 from torch_eoplus.numerics.spectrum import Spectrum, matrix_function
 from torch_eoplus.problem.data.tables import as_tensor, require_finite
 from torch_eoplus.problem.derivatives.linearization import Linearization
@@ -235,8 +236,7 @@ class DenseCurvature(LocalCurvature):
         """A root of A⁺, or random mixes of it."""
         if self.exact:
             return self.root
-        generator = torch.Generator().manual_seed(0)
-        mixes = torch.randn(_DENSE_PROBES, len(self.root), generator=generator, device="cpu")
+        mixes = seeded(torch.randn, _DENSE_PROBES, len(self.root))
         return mixes.to(self.root) @ self.root / _DENSE_PROBES**0.5
 
     @cached_property

@@ -256,8 +256,8 @@ def test_the_guard_and_validation_refuse():
     useless = eo.KnownMean(lambda batch: batch[2], 0)
     assert cases.fit(model, MSE, useless, (*data, normal(300)), **options).verdict == "no_gain"
     assert cases.fit(model, MSE, KNOWN, data, **options).verdict == "improves"
-    # The training rows are at their own minimum, so every shift raises their loss.
-    refused = cases.fit(model, MSE, KNOWN, data, validation=tuple(c[1:] for c in data), **options)
+    contrary = data[0], data[1] + 2 * data[1].mean().sign()  # Further from the known mean.
+    refused = cases.fit(model, MSE, KNOWN, data, validation=contrary, **options)
     assert (refused.verdict, cases.shift(refused).any()) == ("no_gain", False)
 
 

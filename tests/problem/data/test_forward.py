@@ -64,4 +64,8 @@ def test_a_causal_language_model_predicts_the_next_token(loss):
     model.transformer.ln_f.requires_grad_()
     tokens, mask = torch.randint(7, (4, 5)), torch.arange(5) < torch.tensor([[5], [3], [4], [2]])
     batch = {"input_ids": tokens, "attention_mask": mask, "labels": tokens.where(mask, -100)}
-    checks.assert_rows_add_up(model, loss, batch, model(**batch).loss)
+    expected = model(**batch).loss
+    if isinstance(loss, nn.CrossEntropyLoss):  # Influence then counts texts equally, not tokens.
+        texts = ({key: value[[row]] for key, value in batch.items()} for row in range(4))
+        expected = sum(model(**text).loss for text in texts) / 4
+    checks.assert_rows_add_up(model, loss, batch, expected)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_eoplus.influence.approximate.lines import Lines
+from torch_eoplus.numerics.draws import seeded
 from torch_eoplus.problem.data.ranks import Ranks
 from torch_eoplus.problem.derivatives.jacobians.layered import LayeredJacobian
 
@@ -68,7 +69,7 @@ def draw(lines: Lines, kept_count: int, other_count: int) -> Sample:
     sizes = (sizes * (sizes > _NEGLIGIBLE * ranks.sum(sizes.sum()) / gradients.all_rows)).cpu()
     # The numbers are those of one process, so the sample does not depend on the sharding.
     shape = (gradients.first + len(sizes), 2, sizes.shape[1])
-    uniform = torch.rand(shape, generator=torch.Generator().manual_seed(0), device="cpu")
+    uniform = seeded(torch.rand, *shape)
     order, luck = 1 - uniform[gradients.first :].transpose(0, 1)
     priorities = sizes * (1 + _TIE_BREAK * order)
     kept = priorities > _threshold(priorities, kept_count, ranks)

@@ -24,7 +24,9 @@ def reached_parameters(
 ) -> set[str]:
     """Return the names of the others. A few rows usually reach them all, or all rows are tried."""
     own = None if family_of(loss) else placed_beside(model, loss)
-    if own is None and forward is default_forward and is_plain_stack(model.module):
+    # A parameter that was hung on one of torch's layers has no part in that layer's output.
+    are_stock = all(name.rpartition(".")[2] in ("weight", "bias") for name in model.parameters)
+    if own is None and forward is default_forward and are_stock and is_plain_stack(model.module):
         return set(model.parameters)
 
     connected: list[bool] = []

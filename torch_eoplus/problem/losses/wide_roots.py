@@ -11,6 +11,8 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
+from torch_eoplus.numerics.draws import seeded
+
 Product = Callable[[Tensor], Tensor]
 """Maps a direction of shape (k,) to each row's matrix times it, shape (rows, k)."""
 
@@ -65,13 +67,12 @@ def wide_root(
     axes = [(1, outputs.shape[1], width // outputs.shape[1])]
     axes += [(width // outputs.shape[-1], outputs.shape[-1], 1)]
     layouts = [(width, 1, 1), *(axis for axis in axes if 1 < axis[1] <= _LARGEST_BLOCK)]
-    generator = torch.Generator().manual_seed(0)
     for layout in dict.fromkeys(layouts):
         rank = max(_LEAST_RANK, 2 * layout[1] + 2)
         if outputs.numel() * (layout[1] + rank) > most_elements:
             continue
         count = 3 * (rank + layout[1])
-        probes = torch.randn(count + 1, width, generator=generator, device="cpu").to(outputs)
+        probes = seeded(torch.randn, count + 1, width).to(outputs)
         step, parts = max(1, _WORKING_ELEMENTS // (count * width)), []
         for start in range(0, len(outputs), step):
             responses = torch.stack(list(map(product_on(slice(start, start + step)), probes)))
