@@ -82,8 +82,8 @@ def test_a_layer_that_only_a_late_batch_reaches_is_kept():
     model = Network(lambda m, h: m.other(h) if h.ndim == 3 else m.head(h)[:, None])
     (x, y), (late, _) = table(), table()
     batches = [(x, y), (late[:, None], y)]
-    options = {"weight_decay": 0.1, "method": eo.Analytic(steps=2), "finish": True}
-    correction = eo.ControlVariateCorrector(model, MSE, [], **options).fit(batches)
+    corrector = eo.ControlVariateCorrector(model, MSE, [], weight_decay=0.1, finish=True)
+    correction = corrector.fit(batches, validation=[(x[1:], y[1:]), (late[1:, None], y[1:])])
     moved = {name.split(".")[0] for name, shift in correction.shift.items() if shift.any()}
     assert moved == {"head", "other", "body"}
 
