@@ -232,3 +232,11 @@ def test_that_finishing_is_scaled_with_the_shift_unless_ruled_out(location, opti
     proposal = stepper.add_shift(stepper.minimise(reviewed(problem)), moments)
     newton_step = -6 / (2 + stepper.curvature.damping.item())
     assert proposal.shift.item() == approx(0.2 + finished * newton_step)
+
+
+def test_a_classifier_is_not_finished_along_the_moments(location):
+    problem = location(3.0, (1 + SIGNS[0]) / 2, nn.BCEWithLogitsLoss())
+    stepper = flexible(problem, guard=False)
+    _, moments = moments_at(stepper.curvature, vector([2]), scale=1)
+    proposal = stepper.add_shift(stepper.minimise(reviewed(problem)), moments)
+    assert proposal.shift.item() == approx(0.2)

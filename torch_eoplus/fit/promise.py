@@ -63,10 +63,10 @@ def _predicted(curvature: DenseCurvature, accepted: Accepted) -> Promise:
     before = float(problem.rows.mean(losses)) + curvature.noise
     if before <= 0 or bool(problem.rows.mean(losses < 0)):
         return Promise()
-    shift = (accepted.theta - problem.theta).double()[None]
+    size = float(curvature.sizes((accepted.theta - problem.theta).double()[None]))
+    gain = risk.before * (1 - accepted.ratio) / 2
     # The shift's gain is uncertain through the error that remains along it.
     remaining = risk.before * accepted.ratio / max(curvature.spectrum.rank, 1)
-    error = math.sqrt(float(curvature.sizes(shift)) * remaining)
-    return Promise.around(
-        max(1 - risk.before * (1 - accepted.ratio) / 2 / before, 0), error / before
-    )
+    # The prediction is a mean over samples, while this sample's shift gains half its own size.
+    error = math.hypot(math.sqrt(size * remaining), size / 2 - gain)
+    return Promise.around(max(1 - gain / before, 0), error / before)

@@ -53,7 +53,7 @@ def report(
     tested = [result.p_value for result in results if result.p_value is not None]
     untested = max((one.p_value for one in moments.passed_over), default=1.0)
     is_indefinite = isinstance(trained, DenseCurvature) and not trained.is_definite
-    expected = promise(stepper, accepted)
+    expected = promise(stepper, replace(accepted, ratio=ratio))
     warnings = estimator.warnings + finishing_warning(stepper, accepted.theta)
     if_certain = cost_of_guarding(*results) if task.guard and outcome == "improves" else ()
     findings = Findings(
