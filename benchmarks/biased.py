@@ -99,24 +99,18 @@ def networks(run: report.Run, folder: Path | None, count: int) -> None:
         f"{scheme}, {word}": [d for d in draws if (d["scheme"], d["strength"]) == (scheme, word)]
         for scheme, word in cases
     }
-    groups |= {f"**All {w}**": [d for d in biased if d["strength"] == w] for w in STRENGTHS}
     groups |= {"**All**": biased} | {f"`{f}`": [d for d in biased if d["file"] == f] for f in files}
+    groups["Packaged files"] = [draw for draw in biased if draw["file"] in datasets.PACKAGED]
     groups["Random, called biased"] = [draw for draw in draws if draw["scheme"] == "random"]
-    names = ("ours", "alone", "control", "raked", "tuned")
-    header = [
-        "Selection",
-        "Corrected",
-        "No validation",
-        "Control",
-        "Raked, retrained",
-        "Also tuned",
-    ]
+    names = ("ours", "control", "raked", "tuned")
+    header = ["Selection", "Corrected", "Control", "Raked, retrained", "Also tuned"]
     rows = [[label, *(mean_ratio(own, name) for name in names)] for label, own in groups.items()]
     run.table("biased-networks", header, rows)
     answered = [draw for draw in biased if not draw["refused"]]
     times = [time_ratio(answered, name) for name in ("raked time", "tuned time")]
-    header = ["Surveys", "Refused", "Time over raking and retraining", "Over that with tuning"]
-    run.table("biased-time", header, [[len(biased), len(biased) - len(answered), *times]])
+    header = ["Refused", "Without validation", "Time over retraining", "Over that with tuning"]
+    refused = f"{len(biased) - len(answered)} of {len(biased)}"
+    run.table("biased-time", header, [[refused, mean_ratio(biased, "alone"), *times]])
 
 
 def labelled(file: str) -> tuple[Tensor, Tensor]:

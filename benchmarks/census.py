@@ -10,7 +10,7 @@ from torch import Tensor, nn
 import torch_eoplus as eo
 from benchmarks import census_bands, models, report
 
-BIASES = (0.0, 0.05, 0.1, 0.125, 0.15, 0.175, 0.2, 0.25, 0.3, 0.5, 1.0)
+BIASES = (0.0, 0.05, 0.1, 0.15, 0.2, 0.3, 1.0)
 
 
 class LinearStudy:

@@ -1,4 +1,13 @@
-"""The paper's newsvendor study on the Restaurant, Bakery and SID demand series."""
+"""The paper's newsvendor study on the Restaurant, Bakery and SID demand series.
+
+The second table sets the paper's methods beside its own figures, with χ² and regularised EO at
+their best strength on the test days. The figures differ for several reasons:
+
+- The paper does not name its forecast models, density estimate, strengths or test days.
+- Its Restaurant summaries include the predicted day. Here they end the day before.
+- The files' weekday column is wrong in Bakery and SID, and is recomputed here.
+- It averages 5 to 40 seeds; this is one.
+"""
 
 from functools import cache
 from pathlib import Path
@@ -131,7 +140,7 @@ def tables(run: report.Run, results: dict[tuple[str, str], Costs]) -> None:
         "χ²",
         "Regularised",
     ]
-    run.table("contextual-paper", header, rows)
+    report.show("contextual-paper", header, rows)
 
 
 def main() -> None:

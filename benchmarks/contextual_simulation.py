@@ -162,7 +162,7 @@ def paper_tables(run: report.Run, results: Results) -> None:
         for setting in results.columns.unique(0)
     ]
     header = ["Setting", "Excess cost of EO", *(f"{method}, {kind}" for method, kind in pairs)]
-    run.table("contextual-settings", header, rows)
+    report.show("contextual-settings", header, rows)
 
     names = {
         "default": "Default",

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 import torch_eoplus as eo
 from benchmarks.models import noise
-from benchmarks.report import Run, parser, ratio_text
+from benchmarks.report import Run, parser, ratio_text, show
 
 QUANTILE = 0.8
 NEWSVENDOR = eo.NewsvendorLoss(cost=1 - QUANTILE, price=1)
@@ -134,7 +134,7 @@ def main() -> None:
             worst = max(abs(value / exact - 1) for value in found)
             spread = f"{np.mean(found):.3f} ± {np.std(found, ddof=1):.3f}"
             rows.append([kind, quantile, f"{exact:.3f}", spread, f"{worst:.1%}"])
-    run.table("decisions-adjustment", ["Demand", "τ", "H*", "Ĥ", "Largest error"], rows)
+    show("decisions-adjustment", ["Demand", "τ", "H*", "Ĥ", "Largest error"], rows)
 
     rows = []
     for kind in DEMANDS:

@@ -27,7 +27,6 @@ CASES = [
     ("MLP", 1, ["pydvl", "pydvl-nystrom"]),
     ("CNN", 1, ["pydvl", "pydvl-nystrom"]),
     ("Transformer", 1, ["pydvl", "pydvl-nystrom"]),
-    ("MLP, untrained", 2, ["pydvl"]),
     ("MLP", 2, ["pydvl"]),
 ]
 

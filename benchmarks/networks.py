@@ -108,7 +108,9 @@ def real_tables(run: report.Run, folder: Path | None, seeds: range) -> None:
     for name in datasets.available(folder, FILES):
         table = datasets.regression(folder, name)
         groups[name] = [run.case(f"{name} {seed}", real, table, seed) for seed in seeds]
+    packaged = [draw for name in groups if name in datasets.PACKAGED for draw in groups[name]]
     everything = groups["**Mean**"] = [draw for draws in groups.values() for draw in draws]
+    groups["Packaged files"] = packaged
     rows = [[name, *cells(draws, names, 3)] for name, draws in groups.items()]
     rows.append(["Time, in trainings", *(outcomes.seconds_text(everything, n) for n in names)])
     run.table("real-networks", ["Data", *names], rows)

@@ -1,4 +1,9 @@
-"""The baselines against independent solvers, and against their first-order forms H(λ)·M̄."""
+"""The baselines against independent solvers, and against their first-order forms H(λ)·M̄.
+
+The first table has the largest difference in a coefficient, on two sets of 41 rows; SciPy's SLSQP
+solves the dual or epigraph form. The others have the share of the exact shift that H(λ)·M̄ misses:
+on 500 skewed rows as λ falls, and on four draws of triangular noise as the rows grow.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -81,7 +86,7 @@ def main() -> None:
         for name, case in CASES.items()
         for loss in case.losses
     ]
-    run.table("paper-solvers", ["Baseline", "Loss", "Against", "float64", "float32"], lines)
+    report.show("paper-solvers", ["Baseline", "Loss", "Against", "float64", "float32"], lines)
 
     strengths = (1e-1, 1e-2, 1e-3)
     lines = [
@@ -92,14 +97,14 @@ def main() -> None:
         ]
         for name, make in SMALL_STRENGTH.items()
     ]
-    run.table("paper-small-strength", ["Baseline", *(f"λ = {s:g}" for s in strengths)], lines)
+    report.show("paper-small-strength", ["Baseline", *(f"λ = {s:g}" for s in strengths)], lines)
 
     sizes = (250, 2000, 16000)
     lines = [
         [name] + [f"{run.case(f'{name} {n}', remainder, *case, n, False, 4):.2g}" for n in sizes]
         for name, case in MANY_ROWS.items()
     ]
-    run.table("paper-many-rows", ["Baseline", *(f"{n:,} rows" for n in sizes)], lines)
+    report.show("paper-many-rows", ["Baseline", *(f"{n:,} rows" for n in sizes)], lines)
 
 
 if __name__ == "__main__":

@@ -183,7 +183,7 @@ def main() -> None:
         + [f"{max(results[k]['gaps'][m] for k in keys if k[0] == features):.0e}" for m in TUNED]
         for features in DRAWS
     ]
-    run.table("paper-fast-solvers", ["Features", *TUNED], lines)
+    report.show("paper-fast-solvers", ["Features", *TUNED], lines)
 
     folder = report.ROOT / Path("docs/figures" if arguments.write else "outputs/benchmarks")
     figures = {f"risk-{features}": risk_figure(results, features) for features in DRAWS}

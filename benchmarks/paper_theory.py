@@ -162,7 +162,12 @@ def general_risk(draws: int, rows: int) -> list[float]:
 
 
 def gains_table(run: report.Run) -> None:
-    """Print the paper's table of first-order gains, by verdict and by simulation."""
+    """Print the paper's table of first-order gains, by verdict and by simulation.
+
+    The paper needs a condition to be non-zero: the excess kurtosis for least squares, and
+    1 − 2·E|ε|·f(0) for least absolute deviations. The verdict is `first_order`'s on five sets of
+    rows. The simulation picks λ on some draws, and measures it on as many others.
+    """
     lines, agreed = [], Counter[str]()
     for loss, gaining in PAPER.items():
         for noise in NOISES:
@@ -184,7 +189,7 @@ def gains_table(run: report.Run) -> None:
     totals = [f"**{agreed[kind]} of 10**" for kind in ("verdict", "simulation")]
     lines.append(["**Agree**", "", "", "", totals[0], "", totals[1], "", ""])
     header = ["Loss", "Noise", "Condition", "Paper", "Verdict", "Predicted ratio, at λ"]
-    run.table("paper-gains", [*header, "Simulation", "101 rows", "2,001 rows"], lines)
+    report.show("paper-gains", [*header, "Simulation", "101 rows", "2,001 rows"], lines)
 
 
 def main() -> None:
@@ -196,7 +201,7 @@ def main() -> None:
     lines = [
         [n, f"{best:.2g}", f"{n * best:.3f}", f"{n * n * best:.1f}"] for n, best in found.items()
     ]
-    run.table("paper-order", ["Rows n", "Best λ", "n·λ", "n²·λ"], lines)
+    report.show("paper-order", ["Rows n", "Best λ", "n·λ", "n²·λ"], lines)
 
     constants = {
         "Least squares, p·σ²": run.case("ols", least_squares_constant, 4000, 2000),
@@ -218,7 +223,7 @@ def main() -> None:
         cells = [f"{agreement:.3f} ± {error:.3f}", f"{change:.2f} ± {spread:.2f}", f"{best:.2f}"]
         lines.append([f"{rows:,}", *cells])
     lines.append(["Paper's limit", "1", f"{limit:.2f}", "-1"])
-    run.table(
+    report.show(
         "paper-general-risk", ["Rows n", "ΔE[g] / (g′·ΔE[Z])", "n·ΔE[g]", "Best H for g"], lines
     )
 

@@ -41,9 +41,7 @@ class Run:
 
     def table(self, name: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
         """Print a table. With --write, put it between `<!-- table: name -->` and `<!-- end -->`."""
-        lines = [header, ["---"] * len(header), *rows]
-        text = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
-        print(f"\n{name}\n{text}", flush=True)
+        text = show(name, header, rows)
         if not self.write:
             return
         start, end = f"<!-- table: {name} -->", "<!-- end -->"
@@ -53,6 +51,14 @@ class Run:
             raise SystemExit(f"No page in docs/ has the marker {start}")
         for page in pages:
             page.write_text(region.sub(lambda _: f"{start}\n\n{text}\n\n{end}", page.read_text()))
+
+
+def show(name: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    """Print a table and return it. Called alone, it is for detail that the manual only sums up."""
+    lines = [header, ["---"] * len(header), *rows]
+    text = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+    print(f"\n{name}\n{text}", flush=True)
+    return text
 
 
 def ratio(values: Sequence[float], baseline: Sequence[float]) -> tuple[float, float]:

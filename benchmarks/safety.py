@@ -32,6 +32,8 @@ LOSSES = {
 HIDDEN = {"linear": (), "small network": (12,), "network": (32, 32)}
 KNOWN = ("mean", "group means", "shares", "second sample")
 MOST_PEOPLE = 8000
+FAR_OUT = 10
+"""Standard deviations of an input. Such rows are mostly typing errors, and few samples have one."""
 
 
 @dataclass(frozen=True)
@@ -163,9 +165,14 @@ def outcome(
     with warnings.catch_warnings(record=True, action="always") as caught:
         correction = corrector.fit(data, validation=validation)
     correction.apply(moved)
-    with torch.no_grad():
-        before, after = (float(loss(m(everyone[0]), everyone[1])) for m in (model, moved))
-    return {"ratio": after / before, "verdict": correction.verdict, "warned": bool(caught)}
+
+    def ratio(rows: Tensor | slice) -> float:
+        with torch.no_grad():
+            before, after = (loss(m(everyone[0][rows]), everyone[1][rows]) for m in (model, moved))
+        return float(after / before)
+
+    ratios = {"ratio": ratio(slice(None)), "usual": ratio(everyone[0].abs().amax(1) < FAR_OUT)}
+    return {**ratios, "verdict": correction.verdict, "warned": bool(caught)}
 
 
 def main() -> None:
@@ -193,11 +200,12 @@ def main() -> None:
                     int((ratios > 1.03).sum()),
                     f"{ratios.max():.3f}",
                     f"{worst.file}, {worst.rows} rows, {worst.loss}, {worst.side}",
+                    f"{max(result['usual'] for result, _ in own):.3f}",
                     sum(result["verdict"] == "mismatch" for result, _ in own),
                 ]
             )
-    header = ["Validation", "Model", "Set-ups", "Mean", "Over 1.03", "Worst", "Where", "Mismatch"]
-    run.table("safety", header, rows)
+    header = ["Validation", "Model", "Set-ups", "Mean", "Over 1.03", "Worst", "Where"]
+    run.table("safety", [*header, "Worst, usual rows", "Mismatch"], rows)
 
 
 if __name__ == "__main__":

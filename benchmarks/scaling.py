@@ -170,7 +170,7 @@ def main() -> None:
     header = ["One process, s", "Two, s", "Speed-up", "With no exchange", "Division of CPU time"]
     run.table("scaling-speed", ["Case", *header, "Difference"], speed)
     header = ["Parameters", "Passes", "Vectors", "Collectives", "MB", "64 GPUs, ms (estimate)"]
-    run.table("scaling-traffic", ["Case", *header], traffic)
+    report.show("scaling-traffic", ["Case", *header], traffic)
 
 
 if __name__ == "__main__":

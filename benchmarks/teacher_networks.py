@@ -78,7 +78,8 @@ def rivals(population: Population, seed: int) -> outcomes.Draw:
 def tables(run: report.Run, files: dict[str, list[outcomes.Draw]]) -> None:
     """Report test MSE over the trained network's, the time, and what `loss_ratio` promised."""
     everything = [draw for draws in files.values() for draw in draws]
-    groups = {**files, "**Mean**": everything}
+    packaged = [draw for name in files if name in datasets.PACKAGED for draw in files[name]]
+    groups = {**files, "**Mean**": everything, "Packaged files": packaged}
     for label, source, others in (
         ("teacher-network", "Good teacher", ["Control", "Biased teacher"]),
         ("teacher-cross-fitted", "`CrossFittedTeacher`", []),
