@@ -77,6 +77,7 @@ def real(table: models.Data, seed: int) -> outcomes.Draw:
 def means_by_quartile(table: models.Data) -> eo.KnownMean:
     """Return the whole file's mean target in each quartile of the first input."""
     edges = table[0][:, 0].float().quantile(torch.tensor([0.25, 0.5, 0.75])).unique()
+    edges = edges[edges < table[0][:, 0].float().max()]  # Ties may leave nothing above one.
 
     def within(batch: models.Data) -> Tensor:
         groups = torch.bucketize(batch[0][:, 0].float().contiguous(), edges)

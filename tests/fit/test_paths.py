@@ -227,3 +227,10 @@ def test_a_path_stops_three_steps_after_its_best(search):
 
 def test_the_ridge_path_is_given_most_of_its_length_to_recover(search):
     assert search(range(40, 0, -1), ridge=True) == (10, 0, 0, 40)
+
+
+@pytest.mark.parametrize("is_better", [False, True])
+@pytest.mark.parametrize(("theta", "chosen"), [(199.2, 199.2), (199.3, 1)])
+def test_any_teacher_need_only_be_within_an_error_of_the_best(search, is_better, theta, chosen):
+    # θ = 1 gains 199, and the others 159 and 140, with a standard error of 50 against it.
+    assert search([theta] * 40, is_better=is_better)[-1] == approx(chosen)

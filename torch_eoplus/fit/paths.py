@@ -39,7 +39,7 @@ _FIRST_LABEL_WORTH, _LAST_LABEL_ODDS = 0.5, 20
 """A label first counts half a taught row, and in the end all labels count 20 times all of those."""
 _LABEL_RIDGE = 20
 """In units of noise / rows, times the labels' share: it is their noise that needs a penalty."""
-_FADING_STEPS, _FAVOURED_STEPS = 8, 24
+_FADING_STEPS, _BETTER_TEACHER_STEPS = 8, 24
 """The steps in which a teacher fades; and the length of the path of one that has more to teach."""
 
 
@@ -90,14 +90,15 @@ def search_teacher(
 ) -> Validator:
     """Show the validator a teacher's path, which starts from its choice so far.
 
-    Until the teacher begins to fade, the model is only on its way, and is not judged.
+    Until the teacher begins to fade, the model is only on its way, and is not judged. The path is
+    favoured, since it has seen rows that no other has.
     """
     is_long = spare.is_better and not curvature.is_heavy
-    count = options.steps or (_FAVOURED_STEPS if is_long else _STEPS)
+    count = options.steps or (_BETTER_TEACHER_STEPS if is_long else _STEPS)
     shares = label_shares(curvature.rows.count, spare, count)
     path = teacher_path(pupil, curvature, shares, validator.theta, _may_shrink(curvature, options))
     judged = islice(track(path, f"Steps ({name})", count), count - _fading(count) - 1, None)
-    return _follow(judged, validator, name, favoured=spare.is_better)
+    return _follow(judged, validator, name, favoured=True)
 
 
 def _fading(steps: int) -> int:
