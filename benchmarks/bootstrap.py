@@ -12,7 +12,7 @@ from torch import Tensor, nn
 import torch_eoplus as eo
 from benchmarks.decisions import NEWSVENDOR, best_order, known_mean
 from benchmarks.models import Data, least_squares, linear_model, mlp, noise, squared_error
-from benchmarks.report import Run, parser, ratio_text
+from benchmarks.report import Run, parser, ratio_text, show
 from torch_eoplus.methods.bootstrap import refits
 
 MSE = nn.MSELoss()
@@ -145,7 +145,7 @@ def main() -> None:
             error = np.std(found, ddof=1) / len(found) ** 0.5
             rows[-1].append(f"{np.mean(found):.3f} ± {error:.3f}")
     header = ["Rows", "Replications", "Samples", "Newsvendor", "Regression"]
-    run.table("bootstrap-convergence", header, rows)
+    show("bootstrap-convergence", header, rows)
 
     plain, *others = run.case("network", network_errors)
     header = ["Control, `moments=[]`", "`Analytic()`", "`Bootstrap()`"]
@@ -161,7 +161,7 @@ def main() -> None:
         times = [f"{batched:.2f} s", f"{looped:.2f} s", f"{looped / batched:.1f}×"]
         rows.append([name, f"{parameters:,}", count, *times, f"{gap:.0e}"])
     header = ["Network", "Parameters", "Rows", "Batched", "Loop", "Speed-up", "Gap"]
-    run.table("bootstrap-speed", header, rows)
+    show("bootstrap-speed", header, rows)
 
 
 if __name__ == "__main__":

@@ -151,7 +151,7 @@ def main() -> None:
             plain, *others = run.case(f"{name} {kind}", location, moments, kind, size)
             rows.append([name, f"{size:,}", kind, *(ratio_text(e, plain) for e in others)])
     header = ["Side information", "Rows", "Noise", "guard=False", "Default", "Median"]
-    run.table("decisions-jumps", header, rows)
+    show("decisions-jumps", header, rows)
 
     rows = []
     for case in (("analytic", True, 100), ("analytic", False, 100), ("bootstrap", True, 30)):

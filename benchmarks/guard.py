@@ -26,18 +26,10 @@ def main() -> None:
     """Run the benchmark."""
     run = report.Run("guard", report.parser(__doc__).parse_args())
     rows = [
-        [
-            size,
-            *(
-                f"{ratio:.2f}"
-                for rule in ((size,), (1,), (size, LATEST_CUT))
-                for ratio in risks(size, *rule)
-            ),
-        ]
+        [size, *(f"{ratio:.2f}" for cut in (None, LATEST_CUT) for ratio in risks(size, size, cut))]
         for size in (1, 2, 3, 4, 8, 20)
     ]
-    header = ["True claim", "Worst bias", "True claim, plain rule", "Worst bias, plain rule"]
-    header += ["True claim, a teacher", "Worst bias, a teacher"]
+    header = ["True claim", "Worst bias", "True claim, a teacher", "Worst bias, a teacher"]
     run.table("guard", ["Dimensions", *header], rows)
 
 

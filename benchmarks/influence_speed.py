@@ -115,13 +115,18 @@ def main() -> None:
     arguments = options.parse_args()
     if arguments.write and (arguments.threads or not arguments.peers):
         options.error("--write needs --peers, and all cases")
-    run, rows = Run("influence_speed", arguments), []
+    run, rows, brief = Run("influence_speed", arguments), [], []
     for name, threads, peers in CASES:
         if arguments.threads in (None, threads):
             key = f"{name}, {threads} threads, {'with' if arguments.peers else 'no'} peers"
-            rows += run.case(key, measure, name, threads, peers, arguments.peers)
+            ours, *others = run.case(key, measure, name, threads, peers, arguments.peers)
+            exact = [row for row in others if row[6] != "none"]
+            rows += [ours, *others]
+            brief += [ours, *sorted(exact, key=lambda row: float(row[3]))[:1]]
     header = ["Model", "Threads", "Method", "Seconds", "Passes", "× ours", "Residual", "Score gap"]
-    run.table("influence_speed", header, rows)
+    show("influence_speed, every peer", header, rows)
+    brief = [[*row[:3], *row[4:7]] for row in (header, *brief)]
+    run.table("influence_speed", brief[0], brief[1:])
 
 
 if __name__ == "__main__":

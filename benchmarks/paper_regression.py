@@ -177,7 +177,7 @@ def main() -> None:
         for features, noise, rows in keys
         if rows in (SIZES[0], SIZES[-1]) and (risks := results[features, noise, rows]["risks"])
     ]
-    run.table("paper-regression", ["Features", "Noise", "Rows", "EO's risk", *methods], lines)
+    report.show("paper-regression", ["Features", "Noise", "Rows", "EO's risk", *methods], lines)
     lines = [
         [features]
         + [f"{max(results[k]['gaps'][m] for k in keys if k[0] == features):.0e}" for m in TUNED]

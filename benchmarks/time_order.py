@@ -137,7 +137,9 @@ def main() -> None:
         table.append(row)
     header = ["Claim", "Rows × inputs", "Autocorrelation", "p < 0.05", "Covers", "Intercept alone"]
     header += ["Excess risk", "Over that without", "Width over that without"]
-    run.table("time-order", header, table)
+    report.show("time-order, with the intercept and the widths", header, table)
+    brief = [[*row[:5], row[6]] for row in (header, *table)]
+    run.table("time-order", brief[0], brief[1:])
 
 
 if __name__ == "__main__":

@@ -1,4 +1,15 @@
-"""Whether θ̂ + H(λ)·M̄ has less excess risk than θ̂, and at which λ, without solving for it."""
+"""Whether θ̂ + H(λ)·M̄ has less excess risk than θ̂, and at which λ, without solving for it.
+
+With g a row's gradient and A the curvature, M = G − B·A⁻¹g:
+
+    Method       G                 B                   H(λ)
+    Reweighting  (w − 1)·g/s       (A(λ) − A)/s        −s·A(λ)⁻¹
+    A penalty    Its gradient      Its Hessian         −λ·(A + λB)⁻¹
+    Shrinkage    θ₀                I − 2θ₀θ₀ᵀ/‖θ₀‖²    −λ/‖θ₀‖²
+    GMM          Side information  Its Jacobian        The last columns of −(DᵀCD)⁻¹DᵀC
+
+Here s = √λ, or λ for CVaR; A(λ) is the robust curvature; and D = [A; B].
+"""
 
 import math
 import textwrap

@@ -67,7 +67,10 @@ class ForecastReport:
 class Recentered:
     """The default: move past outcomes onto the query's forecast, and blend local and pooled.
 
-    It needs the forecast for the history too, and checks the forecast against it.
+    It needs the forecast for the history too, and checks the forecast against it. The candidates'
+    scenarios are the neighbours' outcomes (`plain`) or residuals (`local`), and all residuals: as
+    they are (`pooled`), shifted or scaled to the neighbours' (`local_mean`, `local_spread`), or
+    scaled by a line in the forecast (`forecast_spread`).
 
     Args:
         time_ordered: The rows are oldest first. Each fold then learns from earlier rows only.
