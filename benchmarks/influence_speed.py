@@ -11,7 +11,7 @@ from torch.func import functional_call, grad, vjp
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from benchmarks.influence_tasks import DAMPING, TASKS, TOLERANCE, Task, seconds
-from benchmarks.report import ROOT, Run, parser
+from benchmarks.report import ROOT, Run, parser, show
 from torch_eoplus.influence import Influence
 
 OURS = "torch_eoplus"
