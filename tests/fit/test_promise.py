@@ -1,8 +1,11 @@
 """`loss_ratio` and its interval, against closed forms and the loss on fresh rows."""
 
+import math
+
 import pytest
 import torch
 from pytest import approx
+from scipy import stats
 
 import torch_eoplus as eo
 from tests import cases
@@ -25,7 +28,26 @@ def test_on_held_out_rows_it_is_the_ratio_of_their_losses(location):
 
 def test_the_flattery_of_a_choice_is_added_back(location):
     problem = location(1.0)
-    assert measured(problem, problem.theta / 2, optimism=0.1).ratio == approx(0.675)
+    found = measured(problem, problem.theta / 2, optimism=0.1)
+    assert found.ratio == approx(0.675)
+    assert found.interval[1] == approx(0.675 + Z * math.hypot(1 / 64, 0.05), rel=1e-3)
+
+
+@pytest.mark.parametrize(("far", "degrees"), [(16, 128 / 3), (2, 128 / 31)])
+def test_the_interval_is_wider_when_a_few_rows_decide_it(location, far, degrees):
+    # The gaps are a multiple of the targets, whose kurtosis is 64 / far.
+    targets = torch.zeros(64).double()
+    targets[:far] = SIGNS[0, :far]
+    problem = location(0.0, targets, lambda output, target: 2 + output * target)
+    low, high = measured(problem, problem.theta + 1).interval
+    assert (high - low) / 2 == approx(stats.t.ppf(0.95, degrees) * far**0.5 / 64 / 2, rel=0.01)
+
+
+def test_one_deciding_row_still_leaves_three_degrees_of_freedom(location):
+    targets = (torch.arange(64) == 0).double() - 1 / 64
+    problem = location(0.0, targets, lambda output, target: 2 + output * target)
+    low, high = measured(problem, problem.theta + 1).interval
+    assert (high - low) / 2 == approx(stats.t.ppf(0.95, 3) / 64 / 2, rel=0.02)
 
 
 @pytest.mark.parametrize("offset", [0.5, 5])

@@ -175,7 +175,12 @@ class CVaR(_Reweighting):
                 f"Many rows tie near the {strength:.3g} quantile of the losses, so CVaR has no "
                 "first-order form there. Use another strength, or ChiSquareDRO."
             )
-        return lambda values: ((values - low) / (high - low)).clamp(0, 1) / (1 - strength)
+        return lambda values: _clamped((values - low) / (high - low), 0, 1) / (1 - strength)
+
+
+def _clamped(values: Tensor, low: float, high: float) -> Tensor:
+    """Clamp, with a slope of 1 for the rows at a bound: from torch 2.14, `clamp` gives them 0."""
+    return values.where((low <= values) & (values <= high), values.clamp(low, high))
 
 
 def _tilted(losses: Tensor, rows: Rows, radius: float, power: float) -> LossWeights | None:
@@ -191,7 +196,7 @@ def _tilted(losses: Tensor, rows: Rows, radius: float, power: float) -> LossWeig
     largest, spread = seen.max(), rows.mean(rows.centred(losses).square()).sqrt()
 
     def log_tilts(values: Tensor, log_rate: float) -> Tensor:
-        exponents = (values - largest).clamp(max=0) / spread * math.exp(log_rate)
+        exponents = _clamped(values - largest, -math.inf, 0) / spread * math.exp(log_rate)
         if power == 1:
             return exponents
         cut = (power - 1) * exponents <= -1

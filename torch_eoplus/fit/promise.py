@@ -10,10 +10,13 @@ from torch import Tensor
 from torch_eoplus.fit.acceptance import Accepted
 from torch_eoplus.fit.stepper import Stepper
 from torch_eoplus.methods.local_curvature import DenseCurvature, LocalCurvature
+from torch_eoplus.problem.data.rows import Rows
 from torch_eoplus.problem.problem import Problem
 
-_MARGIN = float(special.ndtri(0.95))
-"""Standard errors on each side of a 90% interval."""
+_UPPER_LEVEL = 0.95
+"""Of a 90% interval."""
+_FEWEST_DEGREES = 3
+"""Of freedom. With fewer, Student's quantile says only that the rows tell nothing."""
 
 
 @dataclass(frozen=True)
@@ -24,9 +27,10 @@ class Promise:
     interval: tuple[float, float] | None = None
 
     @classmethod
-    def around(cls, ratio: float, error: float) -> "Promise":
-        """Return the promise of an estimate with this standard error."""
-        return cls(ratio, (max(ratio - _MARGIN * error, 0.0), ratio + _MARGIN * error))
+    def around(cls, ratio: float, error: float, degrees: float = math.inf) -> "Promise":
+        """Return the promise of an estimate with this standard error and degrees of freedom."""
+        margin = float(special.stdtrit(degrees, _UPPER_LEVEL)) * error
+        return cls(ratio, (max(ratio - margin, 0.0), ratio + margin))
 
 
 def promise(stepper: Stepper[LocalCurvature], accepted: Accepted) -> Promise:
@@ -44,7 +48,7 @@ def promise(stepper: Stepper[LocalCurvature], accepted: Accepted) -> Promise:
 def measured(validation: Problem, theta: Tensor, optimism: float = 0.0) -> Promise:
     """Return the ratio on held-out rows, from paired differences.
 
-    If they also chose `theta`, its loss there is too low by `optimism`.
+    If they also chose `theta`, its loss there is too low by `optimism`, give or take as much.
     """
     rows, outputs = validation.rows, (validation.outputs, validation.outputs_at(theta))
     losses = torch.stack([validation.loss(one, validation.targets) for one in outputs], 1).double()
@@ -52,8 +56,18 @@ def measured(validation: Problem, theta: Tensor, optimism: float = 0.0) -> Promi
     if before <= 0 or bool(rows.mean(losses < 0).any()):
         return Promise()  # A ratio of losses that can be negative means nothing.
     ratio = after / before
-    variance = rows.sampling_variance(losses[:, 1:] - ratio * losses[:, :1])
-    return Promise.around(ratio + optimism / before, math.sqrt(float(variance)) / before)
+    gaps, luck = (losses[:, 1:] - ratio * losses[:, :1]) / before, optimism / before
+    error = math.sqrt(float(rows.sampling_variance(gaps)) + luck**2)
+    return Promise.around(ratio + luck, error, _degrees_of_freedom(gaps, rows))
+
+
+def _degrees_of_freedom(gaps: Tensor, rows: Rows) -> float:
+    """Return Satterthwaite's, which are few when a few rows make up the variance."""
+    second, fourth = rows.mean(torch.cat([gaps**2, gaps**4], dim=1)).tolist()
+    if fourth <= second**2:
+        return math.inf
+    count = rows.paced_by(gaps).effective_count
+    return max(2 * count * second**2 / (fourth - second**2), _FEWEST_DEGREES)
 
 
 def _predicted(curvature: DenseCurvature, accepted: Accepted) -> Promise:

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from types import SimpleNamespace
+from types import FunctionType, SimpleNamespace
 from typing import Any
 
 import torch
@@ -12,7 +12,7 @@ import torch.utils.checkpoint
 from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.attention import SDPBackend, sdpa_kernel
-from torch.overrides import TorchFunctionMode, redispatch_function
+from torch.overrides import TorchFunctionMode
 
 from torch_eoplus.problem.data import trees
 from torch_eoplus.problem.model.switches import SWITCHING, SharedSwitches, replaced
@@ -24,7 +24,7 @@ class Composites(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is functional.multi_head_attention_forward:
             with self:  # Otherwise no mode would see the operations inside it.
-                return redispatch_function(func, types, args, kwargs)
+                return _body_of(func)(*args, **(kwargs or {}))
         return _COMPOSITES.get(func, func)(*args, **(kwargs or {}))
 
 
@@ -43,6 +43,12 @@ class MixedComposites(Composites):
             widest = max(dtypes, key=lambda dtype: dtype.itemsize)
             args, kwargs = trees.map_tensors(lambda t: t.to(widest) if _width(t) else t, call)
         return super().__torch_function__(func, types, args, kwargs)
+
+
+def _body_of(function: FunctionType) -> FunctionType:
+    """Return it without its hand-over to modes, as `redispatch_function` does in newer torch."""
+    scope = {**function.__globals__, "has_torch_function": lambda _: False}
+    return FunctionType(function.__code__, scope, argdefs=function.__defaults__)
 
 
 def _width(tensor: Tensor) -> int:
