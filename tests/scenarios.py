@@ -201,8 +201,11 @@ def learned_independent_score(shard, group):
 
 @scenario
 def learned_teacher(shard, group):
+    def curved(batch):
+        return truth(batch) + batch[0][:, :1].square()
+
     data, spare = regression(301), regression(900, 1)
-    teacher = eo.PredictionPowered(truth, shard((spare[0], truth(spare))))
+    teacher = eo.PredictionPowered(curved, shard((spare[0], curved(spare))))
     return fit(linear(data), [teacher, eo.InvariantMean(truth)], shard(data), group)
 
 

@@ -201,12 +201,17 @@ TORCH_LIBRARY_IMPL(_, PrivateUse1, m) {
 
 TORCH_LIBRARY_IMPL(aten, PrivateUse1, m) {
   m.impl("_copy_from", copy_from);
-  // As for CUDA, Module.to then keeps each Parameter object, and so keeps tied weights tied.
-  m.impl("_has_compatible_shallow_copy_type", [](const Tensor&, const Tensor&) { return true; });
   for (auto name : {"convolution_overrideable", "convolution_backward_overrideable"})
     m.impl(name, torch::CppFunction::makeFromBoxedFunction<&convolution>());
   for (auto name : {"native_layer_norm", "native_group_norm", "index.Tensor"})
     m.impl(name, torch::CppFunction::makeFromBoxedFunction<&fallback>());
+}
+
+// As for CUDA, Module.to then keeps each Parameter object, and so keeps tied weights tied.
+bool always(const Tensor&, const Tensor&) { return true; }
+TORCH_LIBRARY_IMPL(aten, PrivateUse1, m) { m.impl("_has_compatible_shallow_copy_type", always); }
+TORCH_LIBRARY_IMPL(aten, AutogradPrivateUse1, m) {
+  m.impl("_has_compatible_shallow_copy_type", always);
 }
 
 struct Allocator final : c10::Allocator {

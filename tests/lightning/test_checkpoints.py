@@ -112,6 +112,8 @@ AVERAGES = {
 
 @pytest.mark.parametrize("average", AVERAGES)
 def test_weight_averaging_listed_later_is_corrected_not_undone(tmp_path, average):
+    if average == "swa" and torch.__version__ < "2.13":
+        pytest.skip("an older SWALR puts a method in each checkpoint, which then does not load")
     averaged, _ = fit(tmp_path / "plain", AVERAGES[average]())
     expected = plainly_corrected(weights(averaged))
     module, run = fit(tmp_path, callback(), AVERAGES[average]())

@@ -4,6 +4,7 @@ from torch import nn
 
 import torch_eoplus as eo
 from benchmarks import models
+from tests import cases
 from tests.helpers import converge, corrected, fit, flat, regression, same_shift, small_network
 
 
@@ -175,3 +176,13 @@ def test_a_group_that_shows_one_class_is_tested_by_its_claimed_rate(classes, cla
     y, loss = (y, nn.BCEWithLogitsLoss()) if classes == 1 else (y.long(), nn.CrossEntropyLoss())
     p_value = fit(model, eo.InvariantMean(rates), (x, y), loss, finish=False).p_value
     assert p_value < 1e-3 if is_rejected else p_value > 0.05
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_teacher_that_the_model_can_copy_gives_no_shift(dtype, seed):
+    torch.manual_seed(seed)
+    model, data = cases.regression(200)
+    spare, data = torch.randn(900, 2, dtype=dtype), tuple(column.to(dtype) for column in data)
+    teacher = eo.PredictionPowered(lambda batch: batch[0].sum(1), (spare, spare.sum(1)))
+    assert cases.shift(cases.fit(model.to(dtype), nn.MSELoss(), teacher, data)).abs().max() < 1e-6

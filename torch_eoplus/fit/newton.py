@@ -80,22 +80,22 @@ def finish_training(
         else:
             moved = line_search(objective, point, step)
         if moved is None or not point.value - moved.value > least:
-            # Rounding stops a model short of its minimum, above all one with no noise.
-            precision = torch.finfo(point.theta.dtype).eps
-            rounding = (_OUTPUT_ROUNDINGS * precision) ** 2 * _output_size(curvature)
-            rounding += _VALUE_ROUNDINGS * precision * abs(point.value)
-            close = curvature.newton_decrement <= max(NEARLY_CONVERGED * curvature.noise, rounding)
-            return (
-                curvature
-                if close or (curvature.at.output_curvature.smoothed and not strict)
-                else None
-            )
+            has_kinks = curvature.at.output_curvature.smoothed and not strict
+            return curvature if has_kinks or _is_close(curvature, point) else None
         point, curvature = moved, curvature.moved_to(moved.linearizations[0])
         if not curvature.is_definite:
             return None
         if is_converged(curvature):
             return curvature
-    return curvature if curvature.newton_decrement <= NEARLY_CONVERGED * curvature.noise else None
+    return curvature if _is_close(curvature, point) else None
+
+
+def _is_close(curvature: DenseCurvature, point: Point) -> bool:
+    """Allow for rounding, which stops a model short of its minimum, above all one with no noise."""
+    precision = torch.finfo(point.theta.dtype).eps
+    rounding = (_OUTPUT_ROUNDINGS * precision) ** 2 * _output_size(curvature)
+    rounding += _VALUE_ROUNDINGS * precision * abs(point.value)
+    return curvature.newton_decrement <= max(NEARLY_CONVERGED * curvature.noise, rounding)
 
 
 def is_separable(curvature: DenseCurvature) -> bool:

@@ -21,6 +21,8 @@ _SMOOTHING = 0.05
 """Of the labels that choose the power. A certain teacher makes a pupil certain of its errors."""
 _LEAST_CHANCE = 1e-4
 """Stands in for a probability of zero, which no power could soften."""
+_COPIED = 1e-8
+"""Of the model's own squared slopes. A ψ that is smaller could remove no more of the error."""
 LATEST_CUT = 2.0
 """A teacher claims only where the spare rows came from, which their inputs also test."""
 
@@ -68,9 +70,16 @@ def teacher_term(
         ).mean(0)
 
     spare = torch.stack([slopes(unlabelled, one) for one in members or [predictions]]).mean(0)
+    # A teacher that the model class can copy leaves only rounding, which h would blow up.
+    noise = home.rows.mean(context.linearization.slopes.square()).sum()
+    is_real = float(unlabelled.rows.mean(spare.square()).sum() > _COPIED * noise)
+
+    def labelled(problem: Problem) -> Tilt:
+        return Tilt(-is_real * slopes(problem, taught if problem is home else teacher(problem)))
+
     return Term(
-        lambda problem: Tilt(-slopes(problem, taught if problem is home else teacher(problem))),
-        reference=(unlabelled, Tilt(spare)),
+        labelled,
+        reference=(unlabelled, Tilt(is_real * spare)),
         imitation=_imitation(context, taught, unlabelled, predictions) if offsets is None else None,
         latest_cut=LATEST_CUT,
     )
