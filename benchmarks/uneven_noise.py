@@ -1,6 +1,7 @@
 """Noise whose spread depends on the inputs: against the true weights, a forest, and retraining."""
 
 from collections.abc import Callable
+from itertools import product
 
 import numpy as np
 import torch
@@ -8,7 +9,7 @@ from sklearn.ensemble import RandomForestRegressor
 from torch import Tensor, nn
 
 import torch_eoplus as eo
-from benchmarks import datasets, models, networks, report
+from benchmarks import datasets, models, networks, outcomes, report, tuning
 
 SPREADS: dict[str, Callable[[Tensor], Tensor]] = {
     "exp(0.6·x₁)": lambda x: (0.6 * x[0]).exp(),
@@ -65,7 +66,7 @@ def linear(case: tuple[str, int, int, str, float], seed: int) -> dict[str, float
     return {name: float((one - truth).square().sum()) for name, one in estimates.items()}
 
 
-def network(table: models.Data | None, seed: int) -> dict[str, float]:
+def network(table: models.Data | None, seed: int) -> outcomes.Draw:
     """Return the test loss of training, its corrections, and retraining with a forest's weights."""
     torch.manual_seed(seed)
     if table is None:
@@ -76,22 +77,18 @@ def network(table: models.Data | None, seed: int) -> dict[str, float]:
     parts = order.tensor_split([size, size + size // 4])
     data, validation, test = [(table[0][rows].float(), table[1][rows].float()) for rows in parts]
     start = models.mlp(data[0].shape[1], (nn.Tanh, nn.ReLU)[seed // 2 % 2])
-    model = models.train(start, nn.MSELoss(), data, validation)
-    results = {"before": models.squared_error(model, test)}
-    for name, side in (("ours", eo.UnevenNoise()), ("control", [])):
-        correction = eo.ControlVariateCorrector(model, nn.MSELoss(), side).fit(
-            data, validation=validation
-        )
-        results[name] = models.squared_error(model, test, correction)
+    model, draw = outcomes.trained(start, data, validation, test)
+    for name, side in (("`UnevenNoise()`", eo.UnevenNoise()), ("Control", [])):
+        corrector = eo.ControlVariateCorrector(model, nn.MSELoss(), side)
+        draw[name] = outcomes.of_correction(corrector, data, validation, test)
+    spreads = forest_spreads(data[0], data[1] - model(data[0]).detach()).float()
 
-    def weighted(output: Tensor, target: Tensor) -> Tensor:
-        weights = target[:, 1:] if target.shape[1] > 1 else 1
-        return (weights * (output - target[:, :1]).square()).mean()
+    def slopes(errors: Tensor, rows: Tensor, power: Tensor) -> Tensor:
+        weights = spreads**-power
+        return 2 * errors * weights[:, rows] / weights.mean(1, keepdim=True)
 
-    weights = forest_spreads(data[0], data[1] - model(data[0]).detach())[:, None] ** -2
-    targets = torch.cat([data[1], weights / weights.mean()], dim=1)
-    retrained = models.train(start, weighted, (data[0], targets), validation)
-    return results | {"forest": models.squared_error(retrained, test)}
+    rival = tuning.tuned(start, data, validation, slopes, product((0, 3e-4, 1e-3), (1, 2)))
+    return draw | {"Tuned weighting": outcomes.of_rival(rival, test)}
 
 
 def column(results: list[dict[str, float]], name: str) -> np.ndarray:
@@ -123,15 +120,15 @@ def main() -> None:
     header = ["`UnevenNoise()`", "A forest's spreads", "True spreads", "Share of their gain"]
     run.table("uneven-linear", ["Spread", "Rows × inputs", *header], rows)
 
-    rows = []
+    rows, everything, methods = [], [], ["`UnevenNoise()`", "Control", "Tuned weighting"]
     for name in ["simulated", *datasets.available(arguments.data, datasets.REGRESSIONS)]:
         table = None if name == "simulated" else datasets.regression(arguments.data, name)
         seeds = range(first, first + arguments.seeds)
-        found = [run.case(f"{name} {seed}", network, table, seed) for seed in seeds]
-        before, *others = (column(found, n) for n in ("before", "ours", "control", "forest"))
-        rows.append([name, *(report.ratio_text(one, before, 3) for one in others)])
-    header = ["Data", "`UnevenNoise()`", "Control", "Retraining with a forest's spreads"]
-    run.table("uneven-networks", header, rows)
+        draws = [run.case(f"{name} network {seed}", network, table, seed) for seed in seeds]
+        rows.append([name, *networks.cells(draws, methods, 3)])
+        everything += draws
+    rows.append(["Time, in trainings", *(outcomes.seconds_text(everything, m) for m in methods)])
+    run.table("uneven-networks", ["Data", *methods], rows)
 
 
 if __name__ == "__main__":

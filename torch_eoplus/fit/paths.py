@@ -18,7 +18,7 @@ from torch_eoplus.methods.objective import Objective, Point
 from torch_eoplus.moments.terms import Imitation
 from torch_eoplus.progress import track
 
-_STEPS, _RIDGE_STEPS, _STEPS_BESIDE_RIDGE = 16, 14, 6
+_STEPS, RIDGE_STEPS, _STEPS_BESIDE_RIDGE = 16, 14, 6
 """A path's length. After a ridge path that failed, the damped one need only try small moves."""
 _STEP_SOLVE = (0.1, 8)
 """The tolerance and the iterations of a step's solve. The next step mends what it leaves."""
@@ -69,8 +69,8 @@ def search_paths(
 ) -> Validator:
     """Show the validator a ridge path; and if that gains nothing, a damped one."""
     count = options.steps or _STEPS
-    if _may_shrink(curvature, options):
-        count = options.steps or _RIDGE_STEPS
+    if may_shrink(curvature, options):
+        count = options.steps or RIDGE_STEPS
         path = track(ridge_path(objective, curvature, count), f"Steps ({name}, ridge)", count)
         validator = _follow(path, validator, f"{name}, ridge", int(_RIDGE_WARM_UP * count))
         count = options.steps or _STEPS_BESIDE_RIDGE
@@ -96,7 +96,7 @@ def search_teacher(
     is_long = spare.is_better and not curvature.is_heavy
     count = options.steps or (_BETTER_TEACHER_STEPS if is_long else _STEPS)
     shares = label_shares(curvature.rows.count, spare, count)
-    path = teacher_path(pupil, curvature, shares, validator.theta, _may_shrink(curvature, options))
+    path = teacher_path(pupil, curvature, shares, validator.theta, may_shrink(curvature, options))
     judged = islice(track(path, f"Steps ({name})", count), count - _fading(count) - 1, None)
     return _follow(judged, validator, name, favoured=True)
 
@@ -105,7 +105,8 @@ def _fading(steps: int) -> int:
     return min(_FADING_STEPS, steps // 2)
 
 
-def _may_shrink(curvature: DampedCurvature, options: Options) -> bool:
+def may_shrink(curvature: DampedCurvature, options: Options) -> bool:
+    """Tell whether a penalty on the weights is allowed, and worth its time."""
     return options.ridge and not curvature.is_heavy
 
 
@@ -163,19 +164,19 @@ def teacher_path(
     curvature: DampedCurvature,
     shares: Sequence[float],
     start: Tensor,
-    may_shrink: bool,
+    shrinks: bool,
 ) -> Iterator[Tensor]:
     """Step on the labels and a teacher's targets, giving the labels each share of the loss in turn.
 
     The model first learns what the teacher knows. As the labels take over they remove its bias,
     broad errors first, so that some stretch of one path suits a teacher of any quality.
     """
-    ridge = may_shrink * _LABEL_RIDGE * _noise(curvature) / curvature.rows.count
+    ridge = shrinks * _LABEL_RIDGE * _noise(curvature) / curvature.rows.count
     shape = _ridge_shape(curvature)
     stages = (
         _Stage(
             pupil.mixed(share, 1 - share),
-            _damping(curvature, _LEAST_DAMPING if may_shrink else _relaxed(index)),
+            _damping(curvature, _LEAST_DAMPING if shrinks else _relaxed(index)),
             shape * (ridge * share),
         )
         for index, share in enumerate(shares)

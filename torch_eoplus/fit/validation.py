@@ -60,13 +60,14 @@ class Validator:
     path: tuple[PathPoint, ...] = ()
 
     @classmethod
-    def of(cls, validation: Problem, terms: WeightedTerms) -> Self:
-        """Return the validator before any candidate."""
+    def of(cls, validation: Problem, terms: WeightedTerms, theta: Tensor | None = None) -> Self:
+        """Return the validator before any candidate, with `theta` in the place of θ̂ if given."""
         # A teacher's term is left out: the steps have seen its spare rows, and would overfit them.
         held_out = [(h, term) for h, term in terms if term.reference is None]
         corrected = Objective.corrected(validation, held_out).parts[0]
-        start = _losses(corrected, validation.theta)
-        return cls(corrected, start, Trial(validation.theta, 0 * start))
+        theta = validation.theta if theta is None else theta
+        start = _losses(corrected, theta)
+        return cls(corrected, start, Trial(theta, 0 * start))
 
     @property
     def theta(self) -> Tensor:

@@ -205,10 +205,10 @@ def test_noise_claims_join_in():
     assert (flat(both.standard_errors()) < 0.8 * flat(plain.standard_errors())).all()
 
 
-def selected_on_the_target(rows):
+def selected_on_the_target(rows, strength=2):
     x = torch.randn(4 * rows, 2)
     y = x[:, 0].sin() + x[:, 1] + torch.randn(4 * rows)
-    chosen = torch.multinomial((2 * y - 2).sigmoid(), rows)
+    chosen = torch.multinomial((strength * (y - 1)).sigmoid(), rows)
     return (x[chosen], y[chosen]), (x, y[:, None])
 
 
@@ -222,10 +222,46 @@ def test_a_network_is_moved_to_the_population(validated):
         model, everyone
     )
     assert ratio < 0.8
-    if validated:
-        assert correction.loss_ratio_interval[0] < ratio < correction.loss_ratio_interval[1]
-    else:
-        assert correction.loss_ratio is None
+    assert (correction.loss_ratio is not None) == validated
+
+
+def test_the_promise_holds_where_the_table_describes_the_selection():
+    # For normal rows, a chance of exp(y / 2) is what tilting to the mean undoes.
+    x = torch.randn(20_000, 2)
+    y = x.sum(1) + torch.randn(20_000)
+    rows = torch.multinomial((y / 2).exp(), 1500, replacement=True)
+    data, held_out = ((x[part], y[part]) for part in rows.split(750))
+    model, everyone = small_network(*data, steps=60, width=32), (x, y[:, None])
+    side = eo.KnownMean(lambda b: b[1], y.mean())
+    correction = fit(model, side, data, sample="biased", validation=held_out)
+    after, before = (models.squared_error(model, everyone, one) for one in (correction, None))
+    assert after / before < 0.9
+    assert correction.loss_ratio == pytest.approx(after / before, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("strength", "options", "smooths"),
+    [
+        (0.3, {}, True),
+        (2, {}, False),
+        (0.3, {"finish": False}, False),
+        (0.3, {"method": eo.Analytic(ridge=False)}, False),
+    ],
+)
+def test_validation_rows_also_clear_roughness_unless_the_weights_are_very_uneven(
+    strength, options, smooths
+):
+    data, everyone = selected_on_the_target(200, strength)
+    held_out = selected_on_the_target(600, strength)[0]
+    model = small_network(*data, steps=800, width=64)
+    side = eo.KnownMean(lambda b: b[1], everyone[1].mean())
+    plain, validated = (
+        models.squared_error(
+            model, everyone, fit(model, side, data, sample="biased", validation=rows, **options)
+        )
+        for rows in (None, held_out)
+    )
+    assert validated < 0.97 * plain if smooths else validated == plain
 
 
 def test_validation_rows_that_are_clearly_worse_off_veto():

@@ -11,7 +11,7 @@ from torch_eoplus.fit.newton import moment_context
 from torch_eoplus.fit.report import refusal
 from torch_eoplus.fit.reweighting.balance import balance, fault
 from torch_eoplus.fit.reweighting.claims import Claims
-from torch_eoplus.fit.reweighting.follow import damped_fit, weighted_minimum
+from torch_eoplus.fit.reweighting.follow import damped_fit, smoothed, weighted_minimum
 from torch_eoplus.fit.reweighting.options import BiasedSample
 from torch_eoplus.fit.reweighting.report import Followed, report
 from torch_eoplus.fit.reweighting.tilt import Tilt, reweighted, tilt
@@ -51,6 +51,9 @@ def correct_biased(task: Task, method: Method, sample: BiasedSample) -> Estimate
 
     population = reweighted(task.problem, weights.factors)
     followed = Followed(theta, population, held_out and reweighted(*held_out), minimum)
+    if minimum is None and followed.validation is not None:
+        theta, optimism = smoothed(start, theta, population, followed.validation)
+        followed = replace(followed, theta=theta, optimism=optimism)
     if shaped:  # These hold in the population, for which the rows now stand.
         followed = _with_terms(followed, shaped, start)
     return report(task, start, weights, followed)

@@ -1,13 +1,18 @@
 """Moving a model to the fit of the reweighted rows, with no retraining."""
 
+from itertools import islice
+
 import torch
 from torch import Tensor
 
 from torch_eoplus.fit.newton import NEWTON_STEPS, finish_training, is_separable, line_search
+from torch_eoplus.fit.output_map import Scores
+from torch_eoplus.fit.paths import RIDGE_STEPS, may_shrink, ridge_path
 from torch_eoplus.fit.reweighting.class_mix import OutputLayer, split_by_class
 from torch_eoplus.fit.reweighting.tilt import reweighted
 from torch_eoplus.fit.start import ROWS_A_PARAMETER
 from torch_eoplus.fit.stepper import Stepper
+from torch_eoplus.fit.validation import Validator
 from torch_eoplus.influence.inverse import truncated_solve
 from torch_eoplus.methods.local_curvature import DampedCurvature, DenseCurvature, LocalCurvature
 from torch_eoplus.methods.objective import Objective
@@ -20,6 +25,13 @@ _DAMPING_ROWS, _DAMPINGS = 10, (1e-3, 0.1)
 """Damping falls with the effective rows, within the range where a few rough steps work."""
 _STEP_SOLVE = (0.1, 8)
 """The tolerance and the iterations of a step's solve. The next step mends what it leaves."""
+_SMOOTHING_STEPS = 8
+"""Of the ridge path. Its later, weaker penalties let the noise of uneven weights back in."""
+_LEAST_EVIDENCE = 1.0
+"""Standard errors that smoothing must gain. Under uneven weights they are often understated."""
+_EVEN_ENOUGH = 1 / 3
+"""Of the effective rows. Weights that leave fewer hint at a missing tail of the population. The
+validation rows lack it too, and would then favour a model that is too flat."""
 
 
 def weighted_minimum(
@@ -54,6 +66,31 @@ def damped_fit(
     if held_out is not None and start.task.finish is not False:
         theta = layer.calibrated(theta, offsets, *held_out)
     return layer.shifted(theta, offsets)
+
+
+def smoothed(
+    start: Stepper[LocalCurvature], theta: Tensor, population: Problem, validation: Problem
+) -> tuple[Tensor, float]:
+    """Clear a regression network's roughness too, if the held-out rows clearly gain by it.
+
+    The second result is by how much that choice flatters their loss.
+    """
+    options, rows = start.options, start.task.problem.rows
+    is_even = population.rows.effective_count >= _EVEN_ENOUGH * rows.effective_count
+    if options.steps or not is_even or Scores(start.trained.at).are_logits:
+        return theta, 0.0
+    curvature = DampedCurvature(Linearization(population, theta), options.solves)
+    if not may_shrink(curvature, options):
+        return theta, 0.0
+    validator = Validator.of(validation, [], theta)
+    path = islice(
+        ridge_path(Objective.corrected(population), curvature, RIDGE_STEPS), _SMOOTHING_STEPS
+    )
+    validator = validator.judge([validator.measure(step) for step in path], "ridge")
+    error = float(validation.rows.sampling_variance(validator.chosen.changes[:, :1])) ** 0.5
+    if validator.gain > _LEAST_EVIDENCE * error:
+        return validator.theta, validator.optimism
+    return theta, 0.0
 
 
 def _damped_steps(start: Stepper[LocalCurvature], population: Problem) -> Tensor:

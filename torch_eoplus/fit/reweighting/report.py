@@ -34,6 +34,7 @@ class Followed:
         population, validation: The training and the held-out rows, reweighted.
         minimum: For an identified model, the curvature at the minimum of the weighted loss.
         objective: That loss with the terms of gradient-shaped claims, on which `reports` are.
+        optimism: By how much choosing `theta` on the held-out rows flatters their loss.
     """
 
     theta: Tensor
@@ -42,6 +43,7 @@ class Followed:
     minimum: DenseCurvature | None
     objective: Objective | None = None
     reports: Sequence[SourceReport] = ()
+    optimism: float = 0.0
 
 
 def report(task: Task, start: Stepper[LocalCurvature], weights: Tilt, fit: Followed) -> Estimate:
@@ -86,7 +88,7 @@ def report(task: Task, start: Stepper[LocalCurvature], weights: Tilt, fit: Follo
 def _promise(start: Stepper[LocalCurvature], fit: Followed, theta: Tensor) -> Promise:
     """Measure on held-out rows; an identified model's own rows serve once their optimism is off."""
     if fit.validation is not None:
-        return measured(fit.validation, theta)
+        return measured(fit.validation, theta, fit.optimism)
     seen = measured(fit.population, theta) if fit.minimum else Promise()
     if fit.minimum is None or seen.ratio is None or seen.interval is None:
         return Promise()

@@ -45,7 +45,7 @@ class MixedComposites(Composites):
         return super().__torch_function__(func, types, args, kwargs)
 
 
-def _body_of(function: FunctionType) -> FunctionType:
+def _body_of(function: Any) -> Callable[..., Any]:
     """Return it without its hand-over to modes, as `redispatch_function` does in newer torch."""
     scope = {**function.__globals__, "has_torch_function": lambda _: False}
     return FunctionType(function.__code__, scope, argdefs=function.__defaults__)
