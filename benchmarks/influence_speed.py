@@ -17,7 +17,7 @@ from torch_eoplus.influence import Influence
 OURS = "torch_eoplus"
 PEERS = {
     "pydvl": "pyDVL's block CG on curvlinops",
-    "pydvl-nystrom": "The same with pyDVL's Nyström preconditioner",
+    "pydvl-nystrom": "pyDVL's block CG with Nyström's preconditioner",
     "curvlinops": "curvlinops' CG",
     "kronfluence": "kronfluence's EK-FAC (approximate)",
 }

@@ -1,4 +1,7 @@
-"""Two one-thread processes against one on 200,000 rows, and what the two exchange."""
+"""Two one-thread processes against one on 200,000 rows, and what the two exchange.
+
+The estimate for 64 GPUs is not measured: it is collectives · latency + 2 · bytes / bandwidth.
+"""
 
 import json
 import os

@@ -251,7 +251,7 @@ def test_the_promise_holds_where_the_table_describes_the_selection():
 def test_validation_rows_also_clear_roughness_unless_the_weights_are_very_uneven(
     strength, options, smooths
 ):
-    data, everyone = selected_on_the_target(200, strength)
+    data, everyone = selected_on_the_target(200 if strength < 1 else 300, strength)
     held_out = selected_on_the_target(600, strength)[0]
     model = small_network(*data, steps=800, width=64)
     side = eo.KnownMean(lambda b: b[1], everyone[1].mean())
