@@ -83,13 +83,15 @@ def main() -> None:
             optimizer.step()
             optimizer.zero_grad()
 
-    influence = eo.Influence(model, None, encoded(tokenizer, texts), solver="approximate")
+    # So few texts give a curvature that is large beside the default damping.
+    data = encoded(tokenizer, texts)
+    influence = eo.Influence(model, None, data, solver="approximate", damping=30)
     top = influence.top_k(encoded(tokenizer, questions, last_only=True), 2)
     found = 0
     for question, fact, scores, rows in zip(questions, FACTS, *top, strict=True):
         print(question)
         for score, row in zip(scores, rows, strict=True):
-            print(f"  {score:10.1f}  {texts[row]}")
+            print(f"  {score:8.3f}  {texts[row]}")
         found += texts[rows[0]] == fact
     print(f"The planted text came first of {len(texts)} for {found} of {len(FACTS)} completions.")
     print(f"Rank correlation with nearly exact scores: {influence.report.rank_correlation:.2f}")

@@ -73,6 +73,15 @@ def test_the_check_tells_how_good_the_scores_are(classifier, effort, least, monk
 
 
 @pytest.mark.parametrize("classifier", ["mlp"], indirect=True)
+def test_scores_that_are_far_off_get_a_warning(classifier):
+    model, train, test, *_ = classifier
+    few = tuple(column[:20] for column in train)
+    influence = Influence(model, CE, few, solver="approximate", effort=0.01, damping=1e-5)
+    with pytest.warns(EOPlusWarning, match="far from the exact"):
+        influence.scores(test)
+
+
+@pytest.mark.parametrize("classifier", ["mlp"], indirect=True)
 def test_without_the_check_nothing_is_claimed(classifier):
     model, train, test, *_ = classifier
     influence = approximate(model, CE, train, check=False)

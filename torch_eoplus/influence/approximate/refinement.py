@@ -1,5 +1,6 @@
 """Steps of conjugate gradients from the approximate solution: to improve it, and to judge it."""
 
+import warnings
 from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
@@ -8,6 +9,7 @@ import torch
 from scipy.stats import rankdata
 from torch import Tensor
 
+from torch_eoplus.errors import EOPlusWarning
 from torch_eoplus.influence.accuracy import agreed
 from torch_eoplus.influence.approximate.factors import Factors
 from torch_eoplus.influence.approximate.lines import Lines
@@ -21,6 +23,9 @@ _SETTLED = 0.02
 
 _NEARLY_SOLVED = 0.3
 """...the residual, in the norm of the approximate inverse, is under this part of the vector."""
+
+_POOR_RANK, _POOR_ERROR = 0.5, 3.0
+"""Beyond them the order is mostly noise, or the scores are several times too large."""
 
 
 class Step(NamedTuple):
@@ -73,6 +78,14 @@ def check(
         correlation, error, distance = agreed(ranks, *(f.cpu() for f in (*figures, step.distance)))
         if abs(before - correlation) < _SETTLED and distance < _NEARLY_SOLVED:
             break
+    if correlation < _POOR_RANK or error > _POOR_ERROR:
+        warnings.warn(
+            f"The approximate scores are far from the exact ones: their rank correlation is "
+            f"{correlation:.2f}, and their relative error {error:.2g}. The damping is probably "
+            "small beside the curvature. Raise `damping`, `effort` or `cache_bytes`.",
+            EOPlusWarning,
+            stacklevel=2,
+        )
     return SolveReport("approximate", float(start.residual.norm()), 0, correlation, error)
 
 
