@@ -68,7 +68,7 @@ def finish_training(
     Separable classes have none. With `strict`, nor has a model that one full step fails to
     improve as predicted, which is how a network's nearly flat directions show.
     """
-    if is_converged(curvature):
+    if is_converged(curvature) or _fits_exactly(curvature):
         return curvature
     objective = Objective.corrected(curvature.problem)
     point = objective.at(curvature.at.theta, curvature.at)
@@ -90,11 +90,17 @@ def finish_training(
     return curvature if _is_close(curvature, point) else None
 
 
+def _fits_exactly(curvature: DenseCurvature) -> bool:
+    """Tell whether the residuals are rounding alone, so that steps would only chase it."""
+    rounding = _output_rounding(curvature)
+    is_noiseless = curvature.noise <= rounding / _OUTPUT_ROUNDINGS  # Ten roundings.
+    return is_noiseless and curvature.newton_decrement <= rounding
+
+
 def _is_close(curvature: DenseCurvature, point: Point) -> bool:
     """Allow for rounding, which stops a model short of its minimum, above all one with no noise."""
-    precision = torch.finfo(point.theta.dtype).eps
-    rounding = (_OUTPUT_ROUNDINGS * precision) ** 2 * _output_size(curvature)
-    rounding += _VALUE_ROUNDINGS * precision * abs(point.value)
+    rounding = _VALUE_ROUNDINGS * torch.finfo(point.theta.dtype).eps * abs(point.value)
+    rounding += _output_rounding(curvature)
     return curvature.newton_decrement <= max(NEARLY_CONVERGED * curvature.noise, rounding)
 
 
@@ -157,6 +163,7 @@ def _has_saturated(curvature: DenseCurvature) -> bool:
     return Spectrum(GaussNewton(at, undecided).matrix, _FLAT).rank > curvature.spectrum.rank
 
 
-def _output_size(curvature: LocalCurvature) -> float:
-    theta = curvature.at.theta.double()
-    return float(theta @ curvature.product(theta[None])[0])
+def _output_rounding(curvature: LocalCurvature) -> float:
+    """Return the decrement that the rounding of the outputs alone can leave."""
+    theta, precision = curvature.at.theta.double(), torch.finfo(curvature.at.theta.dtype).eps
+    return (_OUTPUT_ROUNDINGS * precision) ** 2 * float(theta @ curvature.product(theta[None])[0])

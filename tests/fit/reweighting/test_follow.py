@@ -1,11 +1,14 @@
 """When held-out rows, whose mean is 1, let a reweighted network take the ridge path."""
 
+from dataclasses import replace
+
 import pytest
 from pytest import approx
 
 from tests.fit.exact import SIGNS, vector
 from tests.fit.test_steppers import flexible
 from torch_eoplus.fit.reweighting import follow
+from torch_eoplus.methods.base import Options
 
 
 @pytest.fixture
@@ -13,7 +16,8 @@ def smoothed(location, monkeypatch):
     def run(script):
         monkeypatch.setattr(follow, "ridge_path", lambda *_: map(vector, script))
         problem = location(0.0, 1 + SIGNS[0])
-        return follow.smoothed(flexible(problem), problem.theta, problem, problem)[0].item()
+        start = replace(flexible(problem), options=Options(ridge=True))
+        return follow.smoothed(start, problem.theta, problem, problem)[0].item()
 
     return run
 
