@@ -6,7 +6,6 @@ from torch import Tensor
 
 from torch_eoplus.fit.guard import ReviewedMoments, ReviewedTerms
 from torch_eoplus.fit.newton import HALVINGS, single_step
-from torch_eoplus.fit.output_map import Scores
 from torch_eoplus.fit.paths import damped_path, search_paths, search_teacher
 from torch_eoplus.fit.stepper import PredictedRisk, Proposal, Stepper, may_iterate
 from torch_eoplus.fit.validation import Validator
@@ -54,7 +53,7 @@ class DampedStepper(Stepper[DampedCurvature]):
         shift = moments.shift
         finishes = may_iterate(self.task, self.options) and self.options.solves.damping is None
         # Finishing would only make a classifier surer of the rows that it already has right.
-        if finishes and not Scores(self.curvature.at).are_logits:
+        if finishes and not self.task.problem.loss.is_log_loss:
             scale = moments.scale if self.task.guard else 1
             shift = shift + scale * newton_step_in_span(descent.point, moments)
         shift, notes = self._trusted(descent.point.curvature, shift)

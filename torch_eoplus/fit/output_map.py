@@ -56,9 +56,7 @@ class Scores:
             at.problem.loss.family,
         )
         self.has_classes = self.family in ("logits", "log_probabilities")
-        self.are_logits = (
-            self.has_classes or self.family == "probability" or at.problem.loss.is_binary_logit
-        )
+        self.are_logits = at.problem.loss.is_log_loss
         flat = self.outputs.reshape(len(self.outputs), -1)
         eps = torch.finfo(flat.dtype).eps
         self.values = (flat.logit(eps) if self.family == "probability" else flat).double()

@@ -89,12 +89,18 @@ class Validator:
         changes = _losses(self.corrected, theta) - self.start
         return Trial(theta, changes, *self.rows.mean(changes).tolist())
 
-    def judge(self, steps: Sequence[Trial], name: str, favoured: bool = False) -> Self:
+    def judge(
+        self,
+        steps: Sequence[Trial],
+        name: str,
+        favoured: bool = False,
+        evidence: float = _LEAST_EVIDENCE,
+    ) -> Self:
         """Judge a path by the mean of its steps, each weighted by its chance of being the best.
 
-        The step that looks best owes much to the luck of these rows, and the mean far less. A
-        path that is `favoured` on other evidence need only gain something, and be within a
-        standard error of the chosen candidate.
+        The step that looks best owes much to the luck of these rows, and the mean far less. Its
+        gain must exceed `evidence` standard errors. A path that is `favoured` on other grounds need
+        only gain something, and be within a standard error of the chosen candidate.
         """
         points = [PathPoint(name, i, s.loss, s.corrected_loss) for i, s in enumerate(steps, 1)]
         judged = replace(self, path=(*self.path, *points))
@@ -106,7 +112,7 @@ class Validator:
         trial = self._blend(finite, chances)
         against = torch.stack([trial.changes, trial.changes - self.chosen.changes], dim=1)[..., 1]
         error, error_to_chosen = self.rows.sampling_variance(against).sqrt().tolist()
-        needed = max(self.gain, _LEAST_EVIDENCE * error)
+        needed = max(self.gain, evidence * error)
         if favoured:
             needed = max(self.gain - error_to_chosen, 0)
         wins = trial.loss <= 0 and -trial.corrected_loss > needed

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torch_eoplus.fit.newton import NEWTON_STEPS, finish_training, is_separable, line_search
-from torch_eoplus.fit.output_map import Scores
 from torch_eoplus.fit.paths import RIDGE_STEPS, may_shrink, ridge_path
 from torch_eoplus.fit.reweighting.class_mix import OutputLayer, split_by_class
 from torch_eoplus.fit.reweighting.tilt import reweighted
@@ -27,7 +26,7 @@ _STEP_SOLVE = (0.1, 8)
 """The tolerance and the iterations of a step's solve. The next step mends what it leaves."""
 _SMOOTHING_STEPS = 8
 """Of the ridge path. Its later, weaker penalties let the noise of uneven weights back in."""
-_LEAST_EVIDENCE = 1.0
+_SMOOTHING_EVIDENCE = 1.0
 """Standard errors that smoothing must gain. Under uneven weights they are often understated."""
 _EVEN_ENOUGH = 1 / 3
 """Of the effective rows. Weights that leave fewer hint at a missing tail of the population. The
@@ -77,7 +76,7 @@ def smoothed(
     """
     options, rows = start.options, start.task.problem.rows
     is_even = population.rows.effective_count >= _EVEN_ENOUGH * rows.effective_count
-    if options.steps or not is_even or Scores(start.trained.at).are_logits:
+    if options.steps or not is_even or population.loss.is_log_loss:
         return theta, 0.0
     curvature = DampedCurvature(Linearization(population, theta), options.solves)
     if not may_shrink(curvature, options):
@@ -86,11 +85,9 @@ def smoothed(
     path = islice(
         ridge_path(Objective.corrected(population), curvature, RIDGE_STEPS), _SMOOTHING_STEPS
     )
-    validator = validator.judge([validator.measure(step) for step in path], "ridge")
-    error = float(validation.rows.sampling_variance(validator.chosen.changes[:, :1])) ** 0.5
-    if validator.gain > _LEAST_EVIDENCE * error:
-        return validator.theta, validator.optimism
-    return theta, 0.0
+    trials = [validator.measure(step) for step in path]
+    validator = validator.judge(trials, "ridge", evidence=_SMOOTHING_EVIDENCE)
+    return validator.theta, validator.optimism
 
 
 def _damped_steps(start: Stepper[LocalCurvature], population: Problem) -> Tensor:

@@ -67,6 +67,11 @@ class RowLoss:
         # For rows of several shapes: how to crop them, and the loss of the cropped rows.
         self._cropped: tuple[Padding, RowLoss] | None = None
 
+    @property
+    def is_log_loss(self) -> bool:
+        """Whether it is one of torch's cross-entropies, on logits or on probabilities."""
+        return self.is_binary_logit or self.family in ("logits", "log_probabilities", "probability")
+
     def padding(self, shapes: Sequence[Shapes], output: Tensor) -> Padding:
         """Return what brings batches of these `shapes` to one. `output` is any batch's."""
         whole = self._whole
